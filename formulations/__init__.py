@@ -1,0 +1,1 @@
+"""The compact form, uncertainty sets, reformulations and decomposition."""

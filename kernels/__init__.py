@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the Numba loops and the solver back ends."""

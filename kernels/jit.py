@@ -1,0 +1,57 @@
+"""How every kernel is compiled, and how its work is spread over cores.
+
+Kernels release the GIL and run on ordinary threads. Numba's own thread pool is never started, so a
+host program's thread settings stay as they were and several solves can run at once.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from numbers import Integral
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    settings = {"nogil": True, "error_model": "numpy", **options}
+    try:
+        return cast(Function, numba.njit(cache=True, **settings)(function))
+    except RuntimeError:  # no folder to cache in is writable: compile in every process
+        return cast(Function, numba.njit(**settings)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that may allocate arrays."""
+    return _compile(function)
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that allocates nothing and that only other kernels call.
+
+    It counts no references, which would otherwise cost more than a pivot on a small LP.
+    """
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def thread_count(threads: int | None) -> int:
+    """Return `threads`, or the number of cores this process may use if it is None."""
+    if threads is None:
+        affinity = getattr(os, "sched_getaffinity", None)
+        return len(affinity(0)) if affinity else os.cpu_count() or 1
+    if isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1:
+        raise ValueError(f"threads must be a positive whole number or None, not {threads!r}")
+    return int(threads)
+
+
+def run_each(task: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+    """Call `task` on every item, each on a thread of its own, and return the answers in order."""
+    if len(items) <= 1:
+        return [task(item) for item in items]
+    with ThreadPoolExecutor(len(items) - 1) as pool:
+        others = [pool.submit(task, item) for item in items[1:]]
+        return [task(items[0]), *(other.result() for other in others)]

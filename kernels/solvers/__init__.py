@@ -1,0 +1,1 @@
+"""One program type, and three back ends for it."""

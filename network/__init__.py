@@ -1,0 +1,1 @@
+"""Feeders, time series, power flow, assets and studies."""

@@ -1,0 +1,1 @@
+"""Two-stage planning under uncertainty: stochastic, robust and distributionally robust."""

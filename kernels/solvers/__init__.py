@@ -1,1 +1,18 @@
 """One program type, and three back ends for it."""
+
+from gridhedge.kernels.solvers.choice import choose_solver
+from gridhedge.kernels.solvers.export import write_program
+from gridhedge.kernels.solvers.program import Cones, Outcome, Program, Solution, SolverError
+from gridhedge.kernels.solvers.session import Session, solve_program
+
+__all__ = [
+    "Cones",
+    "Outcome",
+    "Program",
+    "Session",
+    "Solution",
+    "SolverError",
+    "choose_solver",
+    "solve_program",
+    "write_program",
+]

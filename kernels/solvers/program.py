@@ -52,7 +52,9 @@ class Solution:
 
     `z` is the best feasible point, or None, and `objective` its cost, or inf. `bound` is a proven
     lower bound, or −inf. For a continuous program solved to optimality, `row_duals` is the rate at
-    which the optimum grows with each row's bound, and `cone_duals` is laid out like `Cones.b`.
+    which the optimum grows with each row's bound, `reduced_costs` the same for each column's bound,
+    and `cone_duals` a point of K laid out like `Cones.b`. Semidefinite duals are unscaled too, so
+    an entry off the diagonal counts twice in an inner product.
     """
 
     outcome: Outcome
@@ -62,6 +64,7 @@ class Solution:
     row_duals: Floats | None = None
     cone_duals: Floats | None = None
     interrupted: bool = False
+    reduced_costs: Floats | None = None
 
 
 class SolverError(RuntimeError):
@@ -69,9 +72,12 @@ class SolverError(RuntimeError):
 
     def __init__(self, message: str, program: Program | None = None) -> None:
         if program is not None:
+            name = "model.mps" if program.cones is None else "model.ptf"
             message += (
                 " To export the failing model, catch this error and call"
-                " gridhedge.kernels.solvers.write_program(error.program, 'model.mps')."
+                f" gridhedge.kernels.solvers.write_program(error.program, '{name}')."
             )
+            if program.cones is not None:
+                message += " That needs the mosek package, but no licence."
         super().__init__(message)
         self.program = program

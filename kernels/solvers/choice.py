@@ -1,0 +1,58 @@
+"""Which solver takes which program."""
+
+from functools import cache
+
+from gridhedge.kernels.solvers.program import SolverError
+
+_NAMES = ("auto", "highs", "mosek", "clarabel")
+
+
+@cache
+def mosek_obstacle() -> str | None:
+    """Return why MOSEK cannot solve here and what to do about it, or None if it can."""
+    try:
+        import mosek
+    except (ImportError, OSError) as error:
+        return f"MOSEK is not installed ({error}). Run: pip install 'gridhedge[mosek]'."
+    try:
+        with mosek.Task() as task:
+            task.optimize()  # even an empty task needs the licence
+    except mosek.Error as error:
+        return (
+            f"MOSEK is installed but has no usable licence ({error.errno}). Put one at"
+            " ~/mosek/mosek.lic or name it in MOSEKLM_LICENSE_FILE, and restart Python."
+        )
+    return None
+
+
+def choose_solver(
+    solver: str, *, cones: bool = False, semidefinite: bool = False, integer: bool = False
+) -> str:
+    """Return "highs", "mosek" or "clarabel" for a program with these needs.
+
+    "auto" takes MOSEK if it is installed and licensed, else HiGHS, and Clarabel for cones.
+    Raises ValueError if the solver cannot take the program, and SolverError if MOSEK is named
+    but cannot run.
+    """
+    if solver not in _NAMES:
+        raise ValueError(f"solver must be one of {', '.join(map(repr, _NAMES))}, not {solver!r}")
+    cones = cones or semidefinite
+    if solver == "highs" and cones:
+        raise ValueError("solver 'highs' takes no cones; use 'clarabel' or 'mosek'")
+    if solver == "clarabel" and integer:
+        others = "'mosek'" if cones else "'highs' or 'mosek'"
+        raise ValueError(f"solver 'clarabel' takes no integer columns; use {others}")
+    if semidefinite and integer:
+        raise ValueError(
+            f"solver {solver!r} cannot take integer columns with semidefinite cones; none can"
+        )
+    if solver in ("highs", "clarabel"):
+        return solver
+    obstacle = mosek_obstacle()
+    if obstacle is None:
+        return "mosek"
+    if solver == "mosek":
+        raise SolverError(f"{obstacle} Or pass solver='auto' for an open solver.")
+    if cones and integer:
+        raise ValueError(f"only solver 'mosek' takes integer columns with cones. {obstacle}")
+    return "clarabel" if cones else "highs"

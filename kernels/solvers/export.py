@@ -1,0 +1,38 @@
+"""Writing a program to a file that solvers read."""
+
+import os
+from pathlib import Path
+
+from gridhedge.kernels.solvers.checks import checked
+from gridhedge.kernels.solvers.highs import Highs
+from gridhedge.kernels.solvers.model import Model
+from gridhedge.kernels.solvers.program import Program, SolverError
+
+_LINEAR = (".mps", ".lp")
+_CONIC = (".ptf", ".cbf", ".task", ".jtask")
+
+
+def write_program(program: Program, path: str | os.PathLike[str]) -> None:
+    """Write `program` in the format that the suffix of `path` names.
+
+    .mps and .lp hold no cones. .ptf, .cbf, .task and .jtask hold any program, and need the mosek
+    package but no licence.
+    """
+    program, path = checked(program), Path(path)
+    formats = _LINEAR + _CONIC if program.cones is None else _CONIC
+    if path.suffix not in formats:
+        kind = "this program" if program.cones is None else "a program with cones"
+        raise ValueError(f"path must end in one of {', '.join(formats)} for {kind}, not {path}")
+    if path.suffix in _LINEAR:
+        path.touch()  # raises an OSError that says what is wrong, which the solvers do not
+        Highs(Model(program), None, {}).write(str(path))
+        return
+    try:
+        from gridhedge.kernels.solvers.mosek_task import write_task
+    except ImportError as error:
+        raise SolverError(
+            f"Writing {path.suffix} files needs the mosek package, but no licence."
+            " Run: pip install 'gridhedge[mosek]'."
+        ) from error
+    path.touch()
+    write_task(program, str(path))

@@ -1,0 +1,88 @@
+"""What one solve is asked for, and the state that it shares with the solver's callbacks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import inf
+from time import monotonic
+from typing import Protocol
+
+from gridhedge.kernels.arrays import Floats
+from gridhedge.kernels.solvers.program import Outcome, Solution
+
+NOTHING_YET = Solution(Outcome.STOPPED, None, inf, -inf)
+NO_POINT = Solution(Outcome.INFEASIBLE, None, inf, inf)
+NO_FLOOR = Solution(Outcome.UNBOUNDED, None, inf, -inf)
+
+
+@dataclass(slots=True)
+class Progress:
+    """Outlives the single runs that make up a solve."""
+
+    halted: bool = False
+    interrupted: bool = False
+    best: float = inf
+    error: BaseException | None = None
+
+    def interrupt(self) -> None:
+        self.halted = self.interrupted = True
+
+
+@dataclass(frozen=True, slots=True)
+class Search:
+    """The limits and callbacks of a solve. `deadline` is on the monotonic clock.
+
+    An exception must not unwind through a solver, so one from a callback is kept in `progress`.
+    """
+
+    gap: float = 1e-4
+    absolute_gap: float = 1e-9
+    deadline: float = inf
+    start: Floats | None = None
+    cutoff: float = inf
+    target: float = -inf
+    on_solution: Callable[[Floats, float], object] | None = None
+    on_bound: Callable[[float, float], object] | None = None
+    progress: Progress = field(default_factory=Progress)
+
+    def seconds_left(self) -> float:
+        return max(self.deadline - monotonic(), 0.0)
+
+    def is_over(self) -> bool:
+        return self.progress.halted or monotonic() >= self.deadline
+
+    def for_any_point(self) -> "Search":
+        """Return the search for a side problem, whose costs and bounds mean nothing outside it."""
+        return Search(deadline=self.deadline, progress=self.progress)
+
+    def found(self, z: Floats, objective: float) -> None:
+        """Pass on an integer solution, if it improves on the cutoff and on those before it."""
+        progress = self.progress
+        if progress.error is not None or not objective < min(progress.best, self.cutoff):
+            return
+        progress.best = objective
+        if self.on_solution is not None:
+            try:
+                self.on_solution(z.copy(), objective)
+            except BaseException as error:
+                progress.error, progress.halted = error, True
+
+    def should_stop(self, bound: float) -> bool:
+        """Pass on a MIP's lower bound, and say whether branching should end."""
+        progress = self.progress
+        if self.on_bound is not None and not progress.halted:
+            try:
+                if self.on_bound(min(bound, progress.best, self.cutoff), progress.best):
+                    progress.halted = True
+            except BaseException as error:
+                progress.error, progress.halted = error, True
+        is_cut_off = self.cutoff < inf and bound >= self.cutoff
+        return progress.halted or is_cut_off or progress.best < self.target
+
+
+class Backend(Protocol):
+    """A solver tied to a `Model`.
+
+    Its UNBOUNDED means only "unbounded or infeasible", and it need not apply the cutoff.
+    """
+
+    def solve(self, search: Search) -> Solution: ...

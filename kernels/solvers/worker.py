@@ -1,0 +1,104 @@
+"""A thread that runs a solver while its caller waits.
+
+HiGHS keeps one scheduler for each calling thread, so a thread of our own leaves the host's
+settings alone. The waiting caller sees Ctrl-C at once, and no signal handler is installed.
+"""
+
+import atexit
+import threading
+import weakref
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Any, Generic, TypeVar
+
+Answer = TypeVar("Answer")
+
+_WAKE_SECONDS = 0.1  # on Windows, a wait with no timeout never sees Ctrl-C
+
+
+class _Job(Generic[Answer]):
+    answer: Answer
+
+    def __init__(self, task: Callable[[], Answer]) -> None:
+        self.task: Callable[[], Answer] | None = task
+        self.error: BaseException | None = None
+        self.done = threading.Lock()
+        self.done.acquire()
+
+    def run(self) -> None:
+        if self.task is None:
+            return
+        try:
+            self.answer = self.task()
+        except BaseException as error:
+            self.error = error
+        self.task = None
+        self.done.release()
+
+
+def _serve(jobs: "SimpleQueue[_Job[Any] | None]") -> None:
+    while (job := jobs.get()) is not None:
+        job.run()
+        del job  # its error's traceback would keep the owner from being collected
+
+
+class Worker:
+    """Starts its thread on first use, and ends it when closed or collected."""
+
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[_Job[Any] | None] = SimpleQueue()
+        self._thread: threading.Thread | None = None
+        self._dismiss: Callable[[], object] = lambda: None
+
+    def _start(self) -> None:
+        self._jobs = SimpleQueue()
+        self._dismiss = weakref.finalize(self, self._jobs.put, None)
+        self._thread = threading.Thread(
+            target=_serve, args=(self._jobs,), name="gridhedge-solver", daemon=True
+        )
+        self._thread.start()
+        _STARTED.add(self)
+
+    def run(self, task: Callable[[], Answer], interrupt: Callable[[], None]) -> Answer:
+        """Return `task()`. On Ctrl-C call `interrupt`, and still wait for the task to end.
+
+        Any other exception from a signal handler interrupts the task too, and is then raised.
+        """
+        if self._thread is None or not self._thread.is_alive():
+            self._start()
+        job = _Job(task)
+        raised: BaseException | None = None
+        while job.task is not None:
+            try:
+                # A signal may land on either side of `put`, so repeat it; a job runs only once.
+                self._jobs.put(job)
+                while job.task is not None:
+                    job.done.acquire(timeout=_WAKE_SECONDS)
+            except KeyboardInterrupt:
+                interrupt()
+            except BaseException as error:
+                raised = error
+                interrupt()
+        if raised is not None:
+            raise raised
+        if job.error is not None:
+            raise job.error
+        return job.answer
+
+    def close(self) -> None:
+        self._dismiss()
+        if self._thread is not None:
+            self._thread.join()
+            self._thread = None
+
+
+_STARTED: "weakref.WeakSet[Worker]" = weakref.WeakSet()
+
+
+@atexit.register
+def _close_idle() -> None:
+    """End HiGHS's schedulers before its library is unloaded, but wait for no running solve."""
+    for worker in list(_STARTED):
+        worker._dismiss()
+        if worker._thread is not None:
+            worker._thread.join(_WAKE_SECONDS)

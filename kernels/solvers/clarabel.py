@@ -12,14 +12,16 @@ from scipy import sparse
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
 from gridhedge.kernels.solvers.model import Model
 from gridhedge.kernels.solvers.program import Outcome, Program, Solution, SolverError
-from gridhedge.kernels.solvers.search import NO_FLOOR, NO_POINT, NOTHING_YET, Search
+from gridhedge.kernels.solvers.search import NO_FLOOR, NO_POINT, NOTHING_YET, UNSURE, Search
 from gridhedge.kernels.solvers.triangles import row_scales, upper_by_columns
 
 # A chordal decomposition returns duals that are completed afterwards rather than solved for.
 _DEFAULTS = {"verbose": False, "chordal_decomposition_enable": False}
 _RESERVED = ("max_threads", "time_limit")
 _LIMITS = ("MaxTime", "MaxIterations", "CallbackTerminated")
-_UNSURE = Solution(Outcome.INACCURATE, None, inf, -inf)
+_CLAIMS = ("Solved", "PrimalInfeasible", "DualInfeasible")
+_TOLERANCE = 1e-6
+_TIGHTER = {"tol_feas": 1e-13, "tol_infeas_rel": 1e-15}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class _Form:
     cones: list[Any]
     origins: Ints
     signs: Floats
+    equalities: int
 
 
 def _form(program: Program) -> _Form:
@@ -57,7 +60,7 @@ def _form(program: Program) -> _Form:
         cones += [clarabel.PSDTriangleConeT(size) for size in program.cones.semidefinite]
     A = sparse.vstack(blocks, format="csc")
     A.sum_duplicates()
-    return _Form(A, b, cones, origins, signs)
+    return _Form(A, b, cones, origins, signs, len(equal))
 
 
 def _optimum(program: Program, form: _Form, answer: Any) -> Solution:
@@ -84,38 +87,79 @@ def _optimum(program: Program, form: _Form, answer: Any) -> Solution:
     )
 
 
+def _misses(form: _Form, slack: Floats, answer: Any) -> Floats:
+    """Return how far each entry of `slack` is from the cones, at most."""
+    misses = np.abs(slack - np.array(answer.s))
+    inequalities = slice(form.equalities, len(form.origins))
+    misses[inequalities] = np.maximum(-slack[inequalities], 0.0)
+    return np.asarray(misses, dtype=np.float64)
+
+
+def _holds(cost: Floats, form: _Form, answer: Any) -> bool:
+    """Recheck a claim in the program's own units.
+
+    Clarabel divides every residual by the norms of whole vectors, so beside one huge bound or cost
+    it can accept a wrong optimum or a false certificate.
+    """
+    z, duals, sizes = np.array(answer.x), np.array(answer.z), abs(form.A)
+    status = str(answer.status)
+    if status == "PrimalInfeasible":  # A'duals = 0
+        scale = np.abs(duals).max() * sizes.max(axis=0).toarray().ravel()
+        return bool((np.abs(form.A.T @ duals) <= _TOLERANCE * scale).all())
+    if status == "DualInfeasible":  # −A z ∈ cones
+        scale = np.abs(z).max() * np.maximum(sizes @ np.ones(len(z)), 1.0)
+        return bool((_misses(form, -(form.A @ z), answer) <= _TOLERANCE * scale).all())
+    row_scale = 1.0 + np.abs(form.b) + sizes @ np.abs(z)
+    conic = slice(len(form.origins), None)
+    row_scale[conic] = row_scale[conic].max(initial=0.0)
+    column_scale = 1.0 + np.abs(cost).max() + sizes.T @ np.abs(duals)
+    return bool(
+        (_misses(form, form.b - form.A @ z, answer) <= _TOLERANCE * row_scale).all()
+        and (np.abs(cost + form.A.T @ duals) <= _TOLERANCE * column_scale).all()
+    )
+
+
+def _settings(threads: int | None, options: Mapping[str, Any]) -> Any:
+    settings = clarabel.DefaultSettings()
+    settings.max_threads = threads or 0
+    for name, value in {**_DEFAULTS, **options}.items():
+        if name in _RESERVED:
+            raise ValueError(f"options[{name!r}] is reserved; use the arguments of the solve")
+        try:
+            setattr(settings, name, value)
+        except (AttributeError, TypeError, OverflowError):
+            message = f"options[{name!r}] = {value!r} is not a setting of Clarabel"
+            raise ValueError(message) from None
+    return settings
+
+
+def _run(program: Program, form: _Form, settings: Any, search: Search) -> Any:
+    settings.time_limit = search.seconds_left()
+    P = sparse.csc_array((len(program.cost), len(program.cost)))
+    try:
+        solver = clarabel.DefaultSolver(P, program.cost, form.A, form.b, form.cones, settings)
+        solver.set_termination_callback(lambda _: search.progress.halted)
+        return solver.solve()
+    except BaseException as error:  # a panic in Rust is not an Exception
+        raise SolverError(f"Clarabel failed: {error}.", program) from error
+
+
 class Clarabel:
     """Builds the solver afresh from a `Model` for each solve."""
 
     def __init__(self, model: Model, threads: int | None, options: Mapping[str, Any]) -> None:
         self._model = model
-        self._settings = clarabel.DefaultSettings()
-        self._settings.max_threads = threads or 0
-        for name, value in {**_DEFAULTS, **options}.items():
-            if name in _RESERVED:
-                raise ValueError(f"options[{name!r}] is reserved; use the arguments of the solve")
-            try:
-                setattr(self._settings, name, value)
-            except (AttributeError, TypeError, OverflowError):
-                message = f"options[{name!r}] = {value!r} is not a setting of Clarabel"
-                raise ValueError(message) from None
-
-    def _run(self, program: Program, form: _Form, search: Search) -> Any:
-        self._settings.time_limit = search.seconds_left()
-        P = sparse.csc_array((len(program.cost), len(program.cost)))
-        try:
-            solver = clarabel.DefaultSolver(
-                P, program.cost, form.A, form.b, form.cones, self._settings
-            )
-            solver.set_termination_callback(lambda _: search.progress.halted)
-            return solver.solve()
-        except BaseException as error:  # a panic in Rust is not an Exception
-            raise SolverError(f"Clarabel failed: {error}.", program) from error
+        self._usual = _settings(threads, options)
+        self._tight = _settings(threads, {**options, **_TIGHTER})
 
     def solve(self, search: Search) -> Solution:
         program = self._model.program()
         form = _form(program)
-        answer = self._run(program, form, search)
+        answer = _run(program, form, self._usual, search)
+        if str(answer.status) in _CLAIMS and not _holds(program.cost, form, answer):
+            answer = _run(program, form, self._tight, search)
+            if str(answer.status) not in _CLAIMS or not _holds(program.cost, form, answer):
+                return NOTHING_YET if search.is_over() else UNSURE
         status = str(answer.status)
         if status == "Solved":
             return _optimum(program, form, answer)
@@ -127,7 +171,7 @@ class Clarabel:
         if status == "DualInfeasible":
             return NO_FLOOR
         if status in ("AlmostPrimalInfeasible", "AlmostDualInfeasible"):
-            return _UNSURE
+            return UNSURE
         if status in _LIMITS:
             return NOTHING_YET
         raise SolverError(

@@ -28,6 +28,14 @@ _LIMITS = (
 )
 
 _DEFAULTS = {"output_flag": False, "small_matrix_value": 1e-12}  # the least that HiGHS allows
+if (highspy.HIGHS_VERSION_MAJOR, highspy.HIGHS_VERSION_MINOR) < (1, 16):
+    _DEFAULTS["presolve_rule_off"] = 1 << 13  # undoing parallel columns prints, even when silenced
+# The dual simplex method leaves some unbounded LPs Unknown; strategy 4 is the primal.
+_FALLBACKS: tuple[Mapping[str, Any], ...] = (
+    {},
+    {"presolve": "off"},
+    {"presolve": "off", "solver": "simplex", "simplex_strategy": 4},
+)
 # Each is set for every solve, or would change the program that an outcome speaks of.
 # `objective_bound` serves no cutoff: 1.15 then overstates a MIP's bound, and 1.16 ignores it.
 _RESERVED = (
@@ -72,8 +80,9 @@ class Highs:
 
     def __init__(self, model: Model, threads: int | None, options: Mapping[str, Any]) -> None:
         self._model, self._threads, self._options = model, threads, options
-        self._highs = highspy._core._Highs()
+        self._highs: Any = highspy._core._Highs()
         self._is_warm = self._hears_simplex = False
+        self._has_floor = False  # whether the relaxation is known not to be unbounded
         for name, value in {**_DEFAULTS, **options}.items():
             if name in _RESERVED:
                 raise ValueError(f"options[{name!r}] is reserved; use the arguments of the solve")
@@ -103,8 +112,8 @@ class Highs:
         if getattr(self._highs, method)(*arguments) == _ERROR:
             raise SolverError(f"HiGHS failed in {method}.", self._model.program())
 
-    def _get(self, method: str, name: str) -> Any:
-        status, value = getattr(self._highs, method)(name)
+    def _option(self, name: str) -> Any:
+        status, value = self._highs.getOptionValue(name)
         if status == _ERROR:
             raise SolverError(f"HiGHS has no value for {name}.", self._model.program())
         return value
@@ -117,19 +126,24 @@ class Highs:
         self._call("addRows", rows.height, lower, upper, len(rows.data), *rows)
 
     def delete_rows(self, indices: Ints) -> None:
+        self._has_floor = False
         self._call("deleteRows", len(indices), np.sort(indices))
 
     def add_columns(self, cost: Floats, lower: Floats, upper: Floats) -> None:
         starts = np.zeros(len(cost), dtype=np.int32)
+        self._has_floor = False
         self._call("addCols", len(cost), cost, lower, upper, 0, starts, starts[:0], cost[:0])
 
     def set_bounds(self, indices: Ints, lower: Floats, upper: Floats) -> None:
+        self._has_floor = False
         self._call("changeColsBounds", len(indices), indices, lower, upper)
 
     def set_row_bounds(self, indices: Ints, lower: Floats, upper: Floats) -> None:
+        self._has_floor = False
         self._call("changeRowsBounds", len(indices), indices, lower, upper)
 
     def set_cost(self, indices: Ints, values: Floats) -> None:
+        self._has_floor = False
         self._call("changeColsCost", len(indices), indices, values)
 
     def update_integer(self) -> None:
@@ -141,30 +155,44 @@ class Highs:
         self._call("writeModel", path)
 
     def solve(self, search: Search) -> Solution:
-        """Run warm if there is a basis, and on failure cold, and then without presolve."""
-        was_warm = self._is_warm and self._model.integer is None
-        solution = self._attempt(search, warm=was_warm)
-        if was_warm and (solution is None or solution is NO_FLOOR):
-            solution = self._attempt(search, warm=False)
-        if solution is None:
-            solution = self.solve_without_presolve(search)
-        return solution
+        """Run warm if there is a basis, then cold, then by plainer methods, until one decides."""
+        if self._model.integer is not None:
+            # HiGHS can call an unbounded MIP optimal, so its relaxation is asked first.
+            relaxed = None if self._has_floor else self._relaxation(search)
+            if relaxed is not None and relaxed.outcome is not Outcome.OPTIMAL:
+                return replace(relaxed, z=None, objective=inf)
+            self._has_floor = True
+        elif self._is_warm:
+            solution = self._attempt(search, warm=True)
+            if solution is not None and solution is not NO_FLOOR:
+                return solution
+        for changes in _FALLBACKS:
+            solution = self._attempt_with(changes, search)
+            if solution is not None:
+                return solution
+        status = self._highs.modelStatusToString(self._highs.getModelStatus())
+        raise SolverError(
+            f"HiGHS proved nothing (its status is {status!r}), also from a cold start without"
+            " presolve. The usual cause is entries or bounds of very different sizes.",
+            self._model.program(),
+        )
 
-    def solve_without_presolve(self, search: Search) -> Solution:
-        presolve = self._get("getOptionValue", "presolve")
-        self._call("setOptionValue", "presolve", "off")
+    def _relaxation(self, search: Search) -> Solution | None:
+        """Solve the LP relaxation, unless the columns' bounds show that it has a floor."""
+        if self._model.cost_has_floor():
+            return None
+        relaxed = Model(replace(self._model.program(), integer=None))
+        return Highs(relaxed, self._threads, self._options).solve(search.for_any_point())
+
+    def _attempt_with(self, changes: Mapping[str, Any], search: Search) -> Solution | None:
+        usual = {name: self._option(name) for name in changes}
         try:
-            solution = self._attempt(search, warm=False)
+            for name, value in changes.items():
+                self._call("setOptionValue", name, value)
+            return self._attempt(search, warm=False)
         finally:
-            self._call("setOptionValue", "presolve", presolve)
-        if solution is None:
-            status = self._highs.modelStatusToString(self._highs.getModelStatus())
-            raise SolverError(
-                f"HiGHS proved nothing (its status is {status!r}), also from a cold start without"
-                " presolve. The usual cause is entries or bounds of very different sizes.",
-                self._model.program(),
-            )
-        return solution
+            for name, value in usual.items():
+                self._call("setOptionValue", name, value)
 
     def ray(self) -> Floats | None:
         # HiGHS may solve again to find the ray, and the last time limit would cut that short.

@@ -12,6 +12,7 @@ from gridhedge.kernels.solvers.program import Outcome, Solution
 NOTHING_YET = Solution(Outcome.STOPPED, None, inf, -inf)
 NO_POINT = Solution(Outcome.INFEASIBLE, None, inf, inf)
 NO_FLOOR = Solution(Outcome.UNBOUNDED, None, inf, -inf)
+UNSURE = Solution(Outcome.INACCURATE, None, inf, -inf)
 
 
 @dataclass(slots=True)
@@ -43,6 +44,7 @@ class Search:
     on_solution: Callable[[Floats, float], object] | None = None
     on_bound: Callable[[float, float], object] | None = None
     progress: Progress = field(default_factory=Progress)
+    is_side: bool = False
 
     def seconds_left(self) -> float:
         return max(self.deadline - monotonic(), 0.0)
@@ -52,12 +54,13 @@ class Search:
 
     def for_any_point(self) -> "Search":
         """Return the search for a side problem, whose costs and bounds mean nothing outside it."""
-        return Search(deadline=self.deadline, progress=self.progress)
+        return Search(deadline=self.deadline, progress=self.progress, is_side=True)
 
     def found(self, z: Floats, objective: float) -> None:
         """Pass on an integer solution, if it improves on the cutoff and on those before it."""
         progress = self.progress
-        if progress.error is not None or not objective < min(progress.best, self.cutoff):
+        improves = objective < min(progress.best, self.cutoff)
+        if self.is_side or progress.error is not None or not improves:
             return
         progress.best = objective
         if self.on_solution is not None:

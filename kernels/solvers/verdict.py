@@ -9,7 +9,7 @@ import numpy as np
 from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.solvers.model import Model
 from gridhedge.kernels.solvers.program import Outcome, Solution, SolverError
-from gridhedge.kernels.solvers.search import NO_POINT, NOTHING_YET, Backend, Search
+from gridhedge.kernels.solvers.search import NO_POINT, NOTHING_YET, UNSURE, Backend, Search
 from gridhedge.kernels.solvers.triangles import contains
 
 _TOLERANCE = 1e-7  # HiGHS's default for a row, so that an empty row is judged alike everywhere
@@ -74,7 +74,7 @@ def _unbounded_if_feasible(model: Model, free: Solution) -> Solution:
     if free.outcome is Outcome.INFEASIBLE:
         return NO_POINT
     if free.outcome is Outcome.INACCURATE:
-        return Solution(Outcome.INACCURATE, None, inf, -inf)
+        return UNSURE
     if free.outcome is Outcome.UNBOUNDED or (free.z is not None and model.cost_has_floor()):
         raise SolverError(
             "The solver called a program unbounded whose cost has a floor."
@@ -103,7 +103,7 @@ def _apply_cutoff(solution: Solution, cutoff: float) -> Solution:
     if cutoff == inf or solution.objective < cutoff:
         return solution
     if solution.outcome is Outcome.INACCURATE:
-        return Solution(Outcome.INACCURATE, None, inf, -inf)
+        return UNSURE
     if solution.outcome is Outcome.STOPPED and solution.bound < cutoff:
         return Solution(Outcome.STOPPED, None, inf, solution.bound)
     return Solution(Outcome.INFEASIBLE, None, inf, min(solution.bound, cutoff))

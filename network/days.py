@@ -1,0 +1,212 @@
+"""Cut a time series into days, and choose a few days to stand for them all."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+from scipy.cluster.vq import ClusterError, kmeans2
+from scipy.spatial.distance import cdist
+
+from gridhedge.kernels.arrays import Floats, Ints
+from gridhedge.network.series import uneven_step
+
+HOURS = 24
+RESTARTS = 10
+MAX_ATTEMPTS = 50  # a start that ends with an empty cluster does not count as a restart
+MAX_ROUNDS = 300
+
+_HOUR = pd.Timedelta(hours=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Days:
+    """Days of hourly values, each with the share of all time that it stands for."""
+
+    values: Floats  # (days, 24, columns)
+    columns: tuple[str, ...]
+    labels: tuple[str, ...]
+    weights: Floats  # (days,), summing to 1
+    hours_left_over: float = 0.0  # before the first whole day of the series and after the last
+
+    def __post_init__(self) -> None:
+        shape = (len(self.labels), HOURS, len(self.columns))
+        if self.values.shape != shape or not np.isfinite(self.values).all():
+            raise ValueError(f"values must be finite, of shape (labels, hours, columns) = {shape}")
+        shares = np.all(self.weights > 0) and abs(self.weights.sum() - 1) <= 1e-9
+        if self.weights.shape != shape[:1] or not shares:
+            raise ValueError("weights must be positive, one for each day, and sum to 1")
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+
+def whole_days(frame: pd.DataFrame, utc_offset_hours: float = 0) -> Days:
+    """Return the whole days in `frame`, with equal weights and their ISO dates as labels.
+
+    A day starts at midnight on a clock that is `utc_offset_hours` ahead of UTC all year. An index
+    without a time zone is taken as UTC. Steps under an hour are averaged, which suits power and
+    prices but not energy per step.
+    """
+    real = isinstance(utc_offset_hours, Real) and not isinstance(utc_offset_hours, bool)
+    if not real or not -12 <= utc_offset_hours <= 14:
+        raise ValueError(f"utc_offset_hours must be from -12 to 14, not {utc_offset_hours!r}")
+    utc, step = _even_stamps(frame)
+    values = _finite_values(frame)
+    start = utc[0] + pd.Timedelta(hours=utc_offset_hours)
+    midnight = start.ceil("D")
+    if (midnight - start) % step != pd.Timedelta(0):
+        raise ValueError(
+            f"with utc_offset_hours = {utc_offset_hours:g} the first interval starts at "
+            f"{start:%H:%M:%S}, so steps of {_minutes(step)} do not line up with the hours"
+        )
+    skipped, per_hour = (midnight - start) // step, _HOUR // step
+    count = (len(values) - skipped) // (HOURS * per_hour)
+    if count < 1:
+        raise ValueError(
+            f"the series holds no whole day: it has {len(values) / per_hour:g} hours from "
+            f"{start:%Y-%m-%d %H:%M}, with utc_offset_hours = {utc_offset_hours:g}"
+        )
+    kept = values[skipped : skipped + count * HOURS * per_hour]
+    return Days(
+        values=kept.reshape(count, HOURS, per_hour, -1).mean(axis=2),
+        columns=tuple(map(str, frame.columns)),
+        labels=tuple(pd.date_range(midnight, periods=count, freq="D").strftime("%Y-%m-%d")),
+        weights=np.full(count, 1 / count),
+        hours_left_over=(len(values) - len(kept)) / per_hour,
+    )
+
+
+def representative_days(days: Days, count: int, seed: int = 0) -> Days:
+    """Group the days by k-means, and return each group's mean day, weighted by its share.
+
+    Each column is divided by its standard deviation first, so units do not matter. The weighted
+    mean of every hour and column is kept exactly; peaks are not. A label names the real day nearest
+    the mean, and the result is in the order of those days.
+    """
+    _check_choice(days, count, seed)
+    spread = days.values.std(axis=(0, 1))
+    scaled = (days.values - days.values.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
+    points = scaled.reshape(len(days), -1)
+    cluster = np.arange(count) if count == len(days) else _best_clusters(points, count, seed)
+
+    member = cluster == np.arange(count)[:, None]  # (clusters, days)
+    weights = member @ days.weights
+    mixing = member * days.weights / weights[:, None]
+    distance = np.square(points - (mixing @ points)[cluster]).sum(axis=1)
+    nearest = np.where(member, distance, np.inf).argmin(axis=1)
+    order = np.argsort(nearest)
+    labels = tuple(
+        f"cluster of {size} day{'s' if size > 1 else ''} like {days.labels[day]}"
+        for size, day in zip(member.sum(axis=1)[order], nearest[order], strict=True)
+    )
+    values = np.tensordot(mixing[order], days.values, axes=1)
+    # A mean cannot leave the range of its members but for rounding, which could leave a support.
+    values = values.clip(days.values.min(axis=0), days.values.max(axis=0))
+    return replace(days, values=values, labels=labels, weights=weights[order])
+
+
+def random_days(days: Days, count: int, seed: int = 0) -> Days:
+    """Draw different days with equal chance. They keep their order and their relative weights."""
+    _check_choice(days, count, seed)
+    drawn = np.sort(np.random.default_rng(seed).permutation(len(days))[:count])
+    return replace(
+        days,
+        values=days.values[drawn],
+        labels=tuple(days.labels[day] for day in drawn),
+        weights=days.weights[drawn] / days.weights[drawn].sum(),
+    )
+
+
+def _even_stamps(frame: pd.DataFrame) -> tuple[pd.DatetimeIndex, pd.Timedelta]:
+    """Return the index as UTC without a zone, and its step."""
+    if not isinstance(frame, pd.DataFrame) or not isinstance(frame.index, pd.DatetimeIndex):
+        raise ValueError("frame must be a DataFrame indexed by time, as read_series returns")
+    index = frame.index
+    if len(index) < 2:
+        raise ValueError("the series holds no whole day: it has fewer than two rows")
+    if index.hasnans:
+        raise ValueError(f"frame has no time stamp in row {index.isna().argmax()}")
+    if fault := uneven_step(index):
+        raise ValueError(f"in frame, {index[fault[0]]} {fault[1]}")
+    utc = index if index.tz is None else index.tz_convert(None)
+    step = utc[1] - utc[0]
+    if _HOUR % step != pd.Timedelta(0):
+        raise ValueError(f"the step must be an hour or divide one, but is {_minutes(step)}")
+    return utc, step
+
+
+def _finite_values(frame: pd.DataFrame) -> Floats:
+    if frame.columns.empty or frame.columns.has_duplicates:
+        raise ValueError("frame must have at least one column, and no two with the same name")
+    for name, dtype in frame.dtypes.items():
+        if dtype.kind not in "iufb":
+            raise ValueError(f"column {name!r} must hold real numbers, not {dtype}")
+    values = frame.to_numpy(dtype=np.float64, na_value=np.nan)
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0].tolist()
+        raise ValueError(
+            f"column {frame.columns[column]!r} must be finite, but is {values[row, column]} "
+            f"at {frame.index[row]}"
+        )
+    return values
+
+
+def _minutes(step: pd.Timedelta) -> str:
+    return f"{step.total_seconds() / 60:g} minutes"
+
+
+def _check_choice(days: Days, count: int, seed: int) -> None:
+    if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= count <= len(days):
+        raise ValueError(
+            f"count must be a whole number from 1 to the {len(days)} days at hand, not {count!r}"
+        )
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
+        raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}")
+
+
+def _best_clusters(points: Floats, count: int, seed: int) -> Ints:
+    """Return each point's cluster, from the restart with the least squared distance."""
+    distinct = len(np.unique(points, axis=0))
+    if count > distinct:
+        raise ValueError(
+            f"count is {count}, but the number of different days is only {distinct}; ask for fewer"
+        )
+    rng = np.random.default_rng(seed)
+    found: list[tuple[float, Ints]] = []
+    for _ in range(MAX_ATTEMPTS):
+        try:
+            found.append(_settle(points, count, rng))
+        except ClusterError:
+            continue
+        if len(found) == RESTARTS:
+            break
+    if not found:
+        raise ValueError(
+            f"count is {count}, but k-means always left a cluster empty; ask for fewer"
+        )
+    return min(found, key=lambda run: run[0])[1]
+
+
+def _settle(points: Floats, count: int, rng: np.random.Generator) -> tuple[float, Ints]:
+    """Run k-means from one k-means++ start. SciPy has no stopping test, so go round by round."""
+    centres, cluster = _spread_start(points, count, rng), np.full(len(points), -1)
+    for _ in range(MAX_ROUNDS):
+        before = cluster
+        centres, cluster = kmeans2(points, centres, iter=1, minit="matrix", missing="raise")
+        if np.array_equal(before, cluster):
+            break
+    return float(np.square(points - centres[cluster]).sum()), cluster
+
+
+def _spread_start(points: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """k-means++: draw each centre in proportion to the squared distance from those before it.
+
+    SciPy's own measures all distances again for each centre, which is quadratic in `count`.
+    """
+    chosen = [int(rng.integers(len(points)))]
+    distance = np.full(len(points), np.inf)
+    for _ in range(count - 1):
+        distance = np.minimum(distance, cdist(points[chosen[-1:]], points, "sqeuclidean")[0])
+        chosen.append(int(rng.choice(len(points), p=distance / distance.sum())))
+    return points[chosen]

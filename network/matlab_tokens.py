@@ -85,7 +85,8 @@ def _track(token: Token, brackets: list[Token]) -> None:
         if len(brackets) > MAX_NESTING:
             raise MatlabError(token.line, "brackets are nested too deeply")
     elif token.text in (")", "]", "}"):
-        if not brackets or _CLOSER[brackets.pop().text] != token.text:
+        expected = _CLOSER[brackets.pop().text] if brackets else None
+        if token.text != expected:
             raise MatlabError(token.line, f"this {token.text!r} has no opening bracket to match")
 
 

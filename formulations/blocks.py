@@ -1,0 +1,217 @@
+"""Split a problem into blocks: sets of periods that linking rows tie together.
+
+For a fixed plan and ξ, each block is an LP of its own. Blocks with the same matrix form a family,
+which stores that matrix once. Only linked periods are ever laid out as a block diagonal.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.formulations.problem import Linking, Period, Products, TwoStage
+from gridhedge.kernels.arrays import Floats, Ints, Mask, Sparse
+from gridhedge.kernels.batch import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """The rows  F y ≥ r(x, ξ),  with one variant of r and of the costs for each distinct block."""
+
+    F: Sparse
+    equality: Mask
+    y_bounds: tuple[Floats, Floats]
+    terms: Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Block b is variant `variant[b]` of `families[family[b]]`.
+
+    Its y and its rows are those of `periods[b]` in order, and then come its `links[b]`. Its point
+    is ξ[coordinates[b]], padded with zeros to `width`; the padding has the coordinate −1.
+    """
+
+    families: tuple[Family, ...]
+    family: Ints
+    variant: Ints
+    periods: Sequence[Ints]
+    links: Sequence[Ints]
+    coordinates: Ints
+    x_size: int
+    xi_size: int
+
+    def __len__(self) -> int:
+        return len(self.family)
+
+    @property
+    def width(self) -> int:
+        """The length of one block's point."""
+        return int(self.coordinates.shape[1])
+
+    def split(self, xi: Floats, padding: float = 0.0) -> Floats:
+        """Turn (..., ξ) into (..., block, point)."""
+        if np.array_equal(self.coordinates.ravel(), np.arange(self.xi_size)):
+            return xi.reshape(*xi.shape[:-1], len(self), self.width)
+        return np.where(self.coordinates >= 0, xi[..., self.coordinates], padding)
+
+    def join(self, points: Floats) -> Floats:
+        """Undo `split`."""
+        real = self.coordinates >= 0
+        xi = np.empty((*points.shape[:-2], self.xi_size))
+        xi[..., self.coordinates[real]] = points[..., real]
+        return xi
+
+    def priced(self) -> Mask:
+        """Flag, for each block, the coordinates that enter its costs through D."""
+        flags = np.zeros(self.coordinates.shape, bool)
+        for b in range(len(self)):
+            terms = self.families[self.family[b]].terms
+            flags[b, terms.price_xi[slice(*terms.price_spans[self.variant[b]])]] = True
+        return flags
+
+
+def find_blocks(problem: TwoStage) -> Blocks:
+    """Group the periods of `problem` into blocks, and the blocks into families."""
+    periods, links = _components(problem)
+    each = problem._periods[0].G.shape[1]
+    width = each * max(map(len, periods))
+    coordinates = np.full((len(periods), width), -1)
+    family, variant = np.zeros(len(periods), int), np.zeros(len(periods), int)
+    shapes: dict[Hashable, int] = {}
+    members: list[tuple[Mask, int, dict[Hashable, tuple[int, Period]]]] = []
+    keys: dict[int, tuple[Any, Hashable]] = {}  # holding each matrix keeps its id from reuse
+    for b, (own, rows) in enumerate(zip(periods, links, strict=True)):
+        coordinates[b, : each * len(own)] = _spans(own, each)
+        data, equality = problem._periods[own[0]], problem._equality
+        if len(rows):
+            data, equality = _merge(problem, own, rows)
+        if id(data.F) not in keys:
+            parts = data.F.indptr, data.F.indices, data.F.data, equality
+            keys[id(data.F)] = data.F, (len(own), *(part.tobytes() for part in parts))
+        family[b] = shapes.setdefault(keys[id(data.F)][1], len(shapes))
+        if family[b] == len(members):
+            members.append((equality, len(own), {}))
+        variants = members[family[b]][2]
+        key = (data.weight, *map(id, (data.d, data.e, data.E, data.G, data.Gx, data.D)))
+        variant[b] = variants.setdefault(key, (len(variants), data))[0]
+    families = []
+    for equality, count, variants in members:
+        listed = [data for _, data in variants.values()]
+        lower, upper = (np.tile(side, count) for side in problem._y_bounds)
+        terms = _terms(listed, problem.x_size, width)
+        families.append(Family(listed[0].F, equality, (lower, upper), terms))
+    return Blocks(
+        tuple(families), family, variant, periods, links, coordinates, problem.x_size, problem.xi_size
+    )
+
+
+def _spans(periods: Ints, size: int) -> Ints:
+    """The places of the periods' own vectors, each of length `size`, in the one end to end."""
+    return (periods[:, None] * size + np.arange(size)).ravel()
+
+
+def _components(problem: TwoStage) -> tuple[Sequence[Ints], Sequence[Ints]]:
+    """Return the periods and the linking rows of each block."""
+    count, linking = len(problem._periods), problem._linking
+    if linking is None:
+        return list(np.arange(count)[:, None]), [np.zeros(0, int)] * count
+    from scipy.sparse.csgraph import connected_components  # slow to import, and seldom needed
+
+    F, G = linking.F.tocoo(), linking.G.tocoo()
+    rows = F.shape[0]
+    bare = np.setdiff1d(np.arange(rows), np.append(F.row, G.row))  # rows in x alone
+    row = np.concatenate([F.row, G.row, bare])
+    period = np.concatenate(
+        [F.col // max(F.shape[1] // count, 1), G.col // max(G.shape[1] // count, 1), 0 * bare]
+    )
+    graph = sparse.coo_array((np.ones(len(row)), (period, count + row)), (count + rows,) * 2)
+    blocks, label = connected_components(graph, directed=False)
+
+    def by_block(labels: Ints) -> list[Ints]:
+        ends = np.cumsum(np.bincount(labels, minlength=blocks))
+        return np.split(np.argsort(labels, kind="stable"), ends[:-1])
+
+    return by_block(label[:count]), by_block(label[count:])
+
+
+def _merge(problem: TwoStage, own: Ints, rows: Ints) -> tuple[Period, Mask]:
+    """Lay out linked periods as one period of weight 1."""
+    linking = problem._linking
+    assert isinstance(linking, Linking)
+    periods = [problem._periods[t] for t in own]
+    (m, n), k = periods[0].F.shape, periods[0].G.shape[1]
+
+    def diagonal(matrices: list[Sparse], below: Sparse) -> Sparse:
+        return sparse.vstack([sparse.block_diag(matrices, format="csr"), below], format="csr")
+
+    products = [
+        (p.Gx.row + i * m, p.Gx.x_index, p.Gx.xi_index + i * k, p.Gx.value)
+        for i, p in enumerate(periods)
+    ]
+    merged = Period(
+        d=np.concatenate([p.weight * p.d for p in periods]),
+        e=np.concatenate([*(p.e for p in periods), linking.e[rows]]),
+        E=sparse.vstack([*(p.E for p in periods), linking.E[rows]], format="csr"),
+        F=diagonal([p.F for p in periods], linking.F[rows][:, _spans(own, n)]),
+        G=diagonal([p.G for p in periods], linking.G[rows][:, _spans(own, k)]),
+        Gx=Products(*map(np.concatenate, zip(*products, strict=True))),
+        D=sparse.block_diag([p.weight * p.D for p in periods], format="csr"),
+    )
+    merged.F.sort_indices()
+    return merged, np.append(np.tile(problem._equality, len(own)), linking.equality[rows])
+
+
+def _terms(variants: list[Period], x_size: int, width: int) -> Terms:
+    """List r = Gξ + Σ x_j Gx[j] ξ − e − E x term by term, storing shared data once."""
+
+    def entries(matrix: Sparse) -> tuple[Ints, Ints, Floats]:
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        return rows, matrix.indices, matrix.data
+
+    def listed(field: str, data: Any) -> tuple[Any, ...]:
+        if field == "Gx":
+            return tuple(data)
+        if field == "e":
+            rows = np.flatnonzero(data)
+            return rows, np.full(len(rows), x_size), np.full(len(rows), width), -data[rows]
+        rows, columns, values = entries(data)
+        if field == "E":
+            return rows, columns, np.full(len(rows), width), -values
+        if field == "G":
+            return rows, np.full(len(rows), x_size), columns, values
+        return rows, columns, values
+
+    def gather(fields: tuple[str, ...]) -> tuple[Ints, list[Any]]:
+        spans = np.zeros((len(variants), len(fields), 2), np.uint32)
+        seen: dict[int, tuple[int, int]] = {}
+        parts, end = [], 0
+        for v, variant in enumerate(variants):
+            for f, field in enumerate(fields):
+                data = getattr(variant, field)
+                if id(data) not in seen:
+                    parts.append(listed(field, data))
+                    seen[id(data)] = end, end + len(parts[-1][0])
+                    end = seen[id(data)][1]
+                spans[v, f] = seen[id(data)]
+        *indices, values = map(np.concatenate, zip(*parts, strict=True))
+        return spans, [*(index.astype(np.uint32) for index in indices), values]
+
+    spans, (row, x_index, xi_index, value) = gather(("e", "E", "G", "Gx"))
+    price_spans, prices = gather(("D",))
+    costs = {id(variant.d): variant.d for variant in variants}
+    place = {key: i for i, key in enumerate(costs)}
+    return Terms(
+        row,
+        x_index,
+        xi_index,
+        value,
+        spans,
+        np.array([variant.weight for variant in variants]),
+        np.array([place[id(variant.d)] for variant in variants]),
+        np.array(list(costs.values())),
+        np.ascontiguousarray(price_spans[:, 0]),
+        *prices,
+    )

@@ -1,0 +1,58 @@
+"""The time limit of one solve, and its time by phase."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class OutOfTime(Exception):
+    """Raised inside a solve to abandon the step in hand. It never reaches the user."""
+
+
+class Clock:
+    """Counts from its creation."""
+
+    def __init__(self, limit: float | None = None) -> None:
+        self._start = time.perf_counter()
+        self._limit = math.inf if limit is None else limit
+        self._phases: dict[str, float] = {}
+        self._nested = 0.0
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    def left(self) -> float | None:
+        """The seconds that remain, or None without a limit."""
+        return None if self._limit == math.inf else max(self._limit - self.elapsed(), 0.0)
+
+    def check(self) -> None:
+        if self.elapsed() >= self._limit:
+            raise OutOfTime
+
+    @contextmanager
+    def within(self, seconds: float | None) -> Iterator[None]:
+        """Tighten the limit for a while. Running out of this time ends the block in silence."""
+        limit = self._limit
+        self._limit = limit if seconds is None else min(limit, self.elapsed() + seconds)
+        try:
+            yield
+        except OutOfTime:
+            pass
+        finally:
+            self._limit = limit
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Charge the time inside to `name`, apart from that of any phase nested in it."""
+        start, outer, self._nested = time.perf_counter(), self._nested, 0.0
+        try:
+            yield
+        finally:
+            spent = time.perf_counter() - start
+            self._phases[name] = self._phases.get(name, 0.0) + spent - self._nested
+            self._nested = outer + spent
+
+    def seconds(self) -> dict[str, float]:
+        """The time of each phase, and the total."""
+        return {**self._phases, "total": self.elapsed()}

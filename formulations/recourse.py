@@ -1,0 +1,134 @@
+"""Q(x, ξ) block by block, and `evaluate`."""
+
+from typing import Any
+
+import numpy as np
+
+from gridhedge.formulations import checks
+from gridhedge.formulations.blocks import Blocks, find_blocks
+from gridhedge.formulations.clock import Clock
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.kernels.arrays import Floats, Ints
+from gridhedge.kernels.jit import thread_count
+from gridhedge.kernels.recourse import Batch, RecourseLP, Sums
+
+SLICE_WORK = 1e9  # points × rows² between two looks at the clock; a point takes O(rows) pivots
+SLICE_POINTS = 1 << 16
+
+
+class Recourse:
+    """The recourse problems of all blocks, warm from one call to the next."""
+
+    def __init__(self, blocks: Blocks, threads: int, clock: Clock | None = None) -> None:
+        self.blocks, self.threads, self.clock = blocks, threads, clock or Clock()
+        sizes = blocks.x_size, blocks.width
+        self._lps = [
+            RecourseLP(family.F, family.equality, family.y_bounds, family.terms, sizes)
+            for family in blocks.families
+        ]
+
+    def solve(
+        self,
+        x: Floats,
+        block: Ints,
+        points: Floats,
+        *,
+        sums: Sums | None = None,
+        slopes: bool = False,
+        duals: bool = False,
+        recourse: bool = False,
+    ) -> Batch:
+        """Solve block `block[k]` at `points[k]`. Duals and y are padded to the largest block."""
+        count, families = len(points), self.blocks.families
+        m, n = (max(family.F.shape[axis] for family in families) for axis in (0, 1))
+        whole = Batch(
+            cost=np.empty(count),
+            violation=np.empty(count),
+            slopes=np.empty((count * slopes, self.blocks.width)),
+            duals=np.zeros((count * duals, m)),
+            recourse=np.zeros((count * recourse, n)),
+            gradients=np.zeros((sums.count if sums else 0, len(x))),
+        )
+        family = self.blocks.family[block]
+        with self.clock.phase("recourse"):
+            for f in np.flatnonzero(np.bincount(family)):
+                lp, members = self._lps[f], np.flatnonzero(family == f)
+                rows = len(lp.matrix.row_start)
+                step = self.threads * int(np.clip(SLICE_WORK // rows**2, 1, SLICE_POINTS))
+                for start in range(0, len(members), step):
+                    self.clock.check()
+                    k: Any = members[start : start + step]
+                    if len(members) == count:
+                        k = slice(start, start + step)
+                    part = lp.solve(
+                        x,
+                        points[k],
+                        self.blocks.variant[block[k]],
+                        threads=self.threads,
+                        sums=sums and Sums(sums.group[k], sums.share[k], sums.count, sums.rays),
+                        slopes=slopes,
+                        duals=duals,
+                        recourse=recourse,
+                    )
+                    whole.cost[k], whole.violation[k] = part.cost, part.violation
+                    whole.gradients[:] += part.gradients
+                    for name in ("slopes", "duals", "recourse"):
+                        if len(found := getattr(part, name)):
+                            getattr(whole, name)[k, : found.shape[1]] = found
+        return whole
+
+    def cells(self, samples: Floats) -> tuple[Ints, Floats]:
+        """Return the block and the point of every block of every sample, sample by sample."""
+        count = len(self.blocks)
+        points = self.blocks.split(samples).reshape(len(samples) * count, self.blocks.width)
+        return np.tile(np.arange(count), len(samples)), points
+
+    def totals(self, x: Floats, samples: Floats) -> Floats:
+        """Q(x, ξ) for each row of `samples`."""
+        costs = np.empty(len(samples))
+        step = max(self.threads * SLICE_POINTS // len(self.blocks), 1)
+        for start in range(0, len(samples), step):
+            batch = self.solve(x, *self.cells(samples[start : start + step]))
+            costs[start : start + step] = add_blocks(batch.cost.reshape(-1, len(self.blocks)))
+        return costs
+
+
+def add_blocks(costs: Floats) -> Floats:
+    """Sum each row. A block without recourse outweighs an unbounded one."""
+    with np.errstate(invalid="ignore"):
+        totals: Floats = costs.sum(axis=1)
+    totals[np.isnan(totals)] = np.inf
+    return totals
+
+
+def evaluate(
+    problem: TwoStage, x: Any, samples: Any, threads: int | None = None, *, foresight: bool = False
+) -> Floats:
+    """Return Q(x, ξ) for each row of `samples`, without the first-stage cost c'x.
+
+    The cost is inf where there is no recourse, and −inf where the recourse is unbounded. x need not
+    meet its own constraints. `threads=None` uses every core. A problem with stages is refused
+    unless `foresight=True`, which lets every decision see all of ξ.
+    """
+    require_problem(problem)
+    x = checks.vector("x", x, problem.x_size, "entry of c")
+    samples = checks.table("samples", samples, copy=False)
+    require_width("samples", samples.shape[1], problem)
+    if problem._stages is not None and not foresight:
+        raise ValueError(
+            "the problem has stages, so its recourse may not see all of ξ;"
+            " pass foresight=True to let it"
+        )
+    return Recourse(find_blocks(problem), thread_count(threads)).totals(x, samples)
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, TwoStage):
+        raise ValueError(f"problem must be a TwoStage, not {type(problem).__name__}")
+
+
+def require_width(name: str, width: int, problem: TwoStage) -> None:
+    if width != problem.xi_size:
+        periods = len(problem._periods)
+        detail = f" ({periods} periods of {problem.xi_size // periods}, end to end)" * (periods > 1)
+        raise ValueError(f"{name} has {width} coordinates, but ξ has {problem.xi_size}{detail}")

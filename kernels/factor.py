@@ -1,0 +1,296 @@
+"""The inverse of a sparse basis, as a product of elementary column operations (etas).
+
+A basis is ordered into a triangle with a border of spikes. The triangle's etas are the matrix's
+own columns, so a basis that is a tree has no fill. A spike, like a simplex pivot, adds one eta.
+The variable at position i of the basis is the one that pivots on row i.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridhedge.kernels.arrays import Floats, Ints
+from gridhedge.kernels.jit import inner
+
+DROP = 1e-14  # an eta entry below this is rounding noise, as the matrix is scaled to about 1
+SINGULAR = 1e-9  # the least pivot of a spike
+THRESHOLD = 0.05  # the least ratio of a triangle's pivot to the other open entries of its column
+MAX_UPDATES = 60
+
+# Slots of Factor.counts.
+ETAS, FRESH_ETAS, WASTE = 0, 1, 2
+
+
+class Matrix(NamedTuple):
+    """M = [A, I], by columns and by rows. Unsigned indices spare Numba its wrap-around test."""
+
+    column_start: Ints
+    column_row: Ints
+    column_value: Floats
+    row_start: Ints
+    row_column: Ints
+    row_value: Floats
+
+
+class Factor(NamedTuple):
+    """Eta k pivots on `row[k]` and holds the entries `start[k]` to `start[k + 1]`."""
+
+    counts: Ints
+    row: Ints
+    inverse_pivot: Floats
+    start: Ints
+    index: Ints
+    value: Floats
+
+
+class Ordering(NamedTuple):
+    """Scratch space of `factorise`. A count is −1 once its row or column is placed."""
+
+    row_count: Ints
+    column_count: Ints
+    stack: Ints
+    last_rows: Ints
+    spikes: Ints
+    column: Floats
+
+
+def new_factor(matrix: Matrix) -> tuple[Factor, Ordering]:
+    """Allocate a factor for any basis of `matrix` whose fill is moderate."""
+    rows, variables = len(matrix.row_start) - 1, len(matrix.column_start) - 1
+    etas = rows + MAX_UPDATES + 1
+    room = len(matrix.column_row) + rows * (min(rows, 200) + MAX_UPDATES + 1)
+    factor = Factor(
+        np.zeros(3, np.int64),
+        np.zeros(etas, np.uint32),
+        np.zeros(etas),
+        np.zeros(etas + 1, np.uint32),
+        np.empty(room, np.uint32),
+        np.empty(room),
+    )
+    ordering = Ordering(
+        np.zeros(rows, np.int64),
+        np.zeros(variables, np.int64),
+        np.zeros(variables, np.uint32),
+        np.zeros(rows, np.uint32),
+        np.zeros(rows, np.uint32),
+        np.zeros(rows),
+    )
+    return factor, ordering
+
+
+@inner
+def solve_forward(factor: Factor, vector: Floats) -> None:
+    """Replace `vector` by B⁻¹ vector."""
+    for k in range(factor.counts[ETAS]):
+        row = factor.row[k]
+        amount = vector[row]
+        if amount != 0.0:
+            amount *= factor.inverse_pivot[k]
+            vector[row] = amount
+            for p in range(factor.start[k], factor.start[k + 1]):
+                vector[factor.index[p]] -= amount * factor.value[p]
+
+
+@inner
+def solve_backward(factor: Factor, vector: Floats) -> None:
+    """Replace `vector` by B⁻ᵀ vector."""
+    for back in range(factor.counts[ETAS] - 1, -1, -1):
+        k = np.uint32(back)
+        row = factor.row[k]
+        amount = vector[row]
+        for p in range(factor.start[k], factor.start[k + 1]):
+            amount -= vector[factor.index[p]] * factor.value[p]
+        vector[row] = amount * factor.inverse_pivot[k]
+
+
+@inner
+def has_room(factor: Factor, rows: int) -> bool:
+    """Say whether one more eta fits, however dense."""
+    k = factor.counts[ETAS]
+    return bool(k < len(factor.row) and factor.start[k] + rows <= len(factor.index))
+
+
+@inner
+def append_eta(factor: Factor, column: Floats, row: int) -> None:
+    """Pivot on `row` of a column that has been through `solve_forward`."""
+    k = factor.counts[ETAS]
+    pivot = column[row]
+    column[row] = 0.0
+    end = np.uint64(factor.start[k])
+    for i in range(len(column)):
+        factor.index[end] = i
+        factor.value[end] = column[i]
+        end += np.uint64(abs(column[i]) > DROP)
+    column[row] = pivot
+    factor.row[k] = row
+    factor.inverse_pivot[k] = 1.0 / pivot
+    factor.start[k + 1] = end
+    factor.counts[ETAS] = k + 1
+
+
+@inner
+def load_column(matrix: Matrix, variable: int, column: Floats) -> None:
+    """Write one column of M into the dense `column`."""
+    for i in range(len(column)):
+        column[i] = 0.0
+    for p in range(matrix.column_start[variable], matrix.column_start[variable + 1]):
+        column[matrix.column_row[p]] = matrix.column_value[p]
+
+
+@inner
+def _append_own_column(matrix: Matrix, factor: Factor, variable: int, row: int) -> None:
+    k = factor.counts[ETAS]
+    end = np.int64(factor.start[k])
+    pivot = 1.0
+    for p in range(matrix.column_start[variable], matrix.column_start[variable + 1]):
+        if matrix.column_row[p] == row:
+            pivot = matrix.column_value[p]
+        else:
+            factor.index[end] = matrix.column_row[p]
+            factor.value[end] = matrix.column_value[p]
+            end += 1
+    if pivot != 1.0 or end > factor.start[k]:
+        factor.row[k] = row
+        factor.inverse_pivot[k] = 1.0 / pivot
+        factor.start[k + 1] = end
+        factor.counts[ETAS] = k + 1
+
+
+@inner
+def _place_single_columns(matrix: Matrix, order: Ordering, basic: Ints) -> int:
+    """Place each column that has one open row left. Returns how many, or −1 if B is singular."""
+    top = 0
+    for j in basic:
+        order.column_count[j] = matrix.column_start[j + 1] - matrix.column_start[j]
+        if order.column_count[j] <= 1:
+            order.stack[top] = j
+            top += 1
+    placed = 0
+    while top > 0:
+        top -= 1
+        j = order.stack[top]
+        if order.column_count[j] == 0:
+            return -1
+        p = matrix.column_start[j]
+        while order.row_count[matrix.column_row[p]] < 0:
+            p += 1
+        row = matrix.column_row[p]
+        basic[row] = j
+        order.last_rows[placed] = row
+        placed += 1
+        order.row_count[row] = -1
+        order.column_count[j] = -1
+        for q in range(matrix.row_start[row], matrix.row_start[row + 1]):
+            other = matrix.row_column[q]
+            if order.column_count[other] > 0:
+                order.column_count[other] -= 1
+                if order.column_count[other] == 1:
+                    order.stack[top] = other
+                    top += 1
+    return placed
+
+
+@inner
+def _next_row(order: Ordering) -> int:
+    """Find the open row with the fewest open columns."""
+    best = -1
+    for i in range(len(order.row_count)):
+        if order.row_count[i] > 0 and (best < 0 or order.row_count[i] < order.row_count[best]):
+            best = i
+    return best
+
+
+@inner
+def _place_triangle(matrix: Matrix, factor: Factor, order: Ordering, basic: Ints, left: int) -> int:
+    """Place `left` columns by rows that have one open column, setting spikes aside when stuck."""
+    top = 0
+    for i in range(len(basic)):
+        if order.row_count[i] == 0:
+            for q in range(matrix.row_start[i], matrix.row_start[i + 1]):
+                order.row_count[i] += order.column_count[matrix.row_column[q]] > 0
+            if order.row_count[i] == 1:
+                order.stack[top] = i
+                top += 1
+    spikes = 0
+    while left > 0:
+        if top > 0:
+            top -= 1
+            row = np.int64(order.stack[top])
+            if order.row_count[row] != 1:
+                continue
+        else:
+            row = np.int64(_next_row(order))
+        j, most, pivot = 0, np.int64(0), 0.0
+        for q in range(matrix.row_start[row], matrix.row_start[row + 1]):
+            if order.column_count[matrix.row_column[q]] > most:
+                j, pivot = matrix.row_column[q], abs(matrix.row_value[q])
+                most = order.column_count[j]
+        single = order.row_count[row] == 1
+        order.column_count[j] = -1
+        largest = 0.0
+        for p in range(matrix.column_start[j], matrix.column_start[j + 1]):
+            i = matrix.column_row[p]
+            if order.row_count[i] > 0:
+                largest = max(largest, abs(matrix.column_value[p]))
+                order.row_count[i] -= 1
+                if order.row_count[i] == 1:
+                    order.stack[top] = i
+                    top += 1
+        # Before the first spike the pivot is forced, so its size says nothing about stability.
+        if single and (spikes == 0 or pivot >= THRESHOLD * largest):
+            order.row_count[row] = -1
+            basic[row] = j
+            _append_own_column(matrix, factor, j, int(row))
+        else:
+            order.spikes[spikes] = j
+            spikes += 1
+        left -= 1
+    return spikes
+
+
+@inner
+def factorise(matrix: Matrix, factor: Factor, order: Ordering, basic: Ints) -> bool:
+    """Factor the columns `basic`, and reorder them in place by pivot row.
+
+    Returns False, with `basic` spoiled, if they are singular or their fill does not fit.
+    """
+    rows = len(basic)
+    factor.counts[ETAS] = 0
+    for i in range(rows):
+        order.row_count[i] = 0
+    for j in range(len(order.column_count)):
+        order.column_count[j] = -1
+    last = _place_single_columns(matrix, order, basic)
+    if last < 0:
+        return False
+    spikes = _place_triangle(matrix, factor, order, basic, rows - last)
+    column = order.column
+    for s in range(spikes - 1, -1, -1):
+        load_column(matrix, order.spikes[s], column)
+        solve_forward(factor, column)
+        row, largest = -1, SINGULAR
+        for i in range(rows):
+            if order.row_count[i] >= 0 and abs(column[i]) > largest:
+                row, largest = i, abs(column[i])
+        if row < 0 or not has_room(factor, 2 * rows + len(matrix.column_row)):
+            return False
+        order.row_count[row] = -1
+        basic[row] = order.spikes[s]
+        append_eta(factor, column, row)
+    for k in range(last - 1, -1, -1):
+        _append_own_column(matrix, factor, basic[order.last_rows[k]], order.last_rows[k])
+    factor.counts[FRESH_ETAS] = factor.counts[ETAS]
+    factor.counts[WASTE] = 0
+    return True
+
+
+@inner
+def is_stale(factor: Factor, rows: int) -> bool:
+    """Count one use of the factor, and say whether its updates have now cost a refactorisation."""
+    fresh, etas = factor.counts[FRESH_ETAS], factor.counts[ETAS]
+    factor.counts[WASTE] += factor.start[etas] - factor.start[fresh] + 4 * (etas - fresh)
+    return bool(
+        etas - fresh >= MAX_UPDATES
+        or factor.counts[WASTE] > 12 * (rows + factor.start[fresh])
+        or not has_room(factor, rows)
+    )

@@ -1,0 +1,200 @@
+"""The recourse kernel: a batch of points in; costs, dual vertices, cuts and rays out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.kernels.arrays import Floats, Ints, Mask, Sparse
+from gridhedge.kernels.batch import Answers, Terms, load_one, new_loaded, record_one, solve_points
+from gridhedge.kernels.factor import new_factor
+from gridhedge.kernels.jit import run_each
+from gridhedge.kernels.neighbours import neighbour_order
+from gridhedge.kernels.simplex import (
+    DOUBTFUL,
+    INFEASIBLE,
+    OPTIMAL,
+    UNBOUNDED,
+    new_simplex,
+    ray_violation,
+)
+from gridhedge.kernels.solvers import Outcome, Program, Session, SolverError
+from gridhedge.kernels.standard_form import fold
+
+LARGE = 20_000  # rows from which HiGHS's sparser pivots beat the kernel's
+WORK_PER_THREAD = 150_000  # points × variables below which a thread costs more than it saves
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Ask for Σ share[k] × (derivative in x at point k) within each of `count` groups.
+
+    Only points with recourse are summed, or with `rays`, only those without.
+    """
+
+    group: Ints
+    share: Floats
+    count: int
+    rays: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The answers at a batch of points. What was not asked for has no rows.
+
+    `cost` is inf where there is no recourse and −inf where it is unbounded. Where it is inf,
+    `duals` is a Farkas ray, `violation` is the ray's positive value, and `slopes` and `gradients`
+    are the derivatives of that value in ξ and x.
+    """
+
+    cost: Floats
+    violation: Floats
+    slopes: Floats
+    duals: Floats
+    recourse: Floats
+    gradients: Floats
+
+
+class RecourseLP:
+    """min weight (d + Dξ)'y over F y ≥ r(x, ξ), which keeps a warm basis for each thread.
+
+    One object serves one caller at a time.
+    """
+
+    def __init__(
+        self,
+        F: Sparse,
+        equality: Mask,
+        y_bounds: tuple[Floats, Floats],
+        terms: Terms,
+        sizes: tuple[int, int],
+    ) -> None:
+        """`sizes` holds the lengths of x and of a point."""
+        typical = np.abs(terms.costs).max(axis=0, initial=0.0)
+        np.maximum.at(typical, terms.price_column, np.abs(terms.price_value))
+        self.matrix, self.folding = fold(F, equality, *y_bounds, typical)
+        self.terms, self.sizes = terms, sizes
+        self.doubtful = 0
+        self._workers: list[_Worker] = []
+
+    def solve(
+        self,
+        x: Floats,
+        points: Floats,
+        variants: Ints,
+        *,
+        threads: int = 1,
+        sums: Sums | None = None,
+        slopes: bool = False,
+        duals: bool = False,
+        recourse: bool = False,
+    ) -> Batch:
+        """Solve at each row of `points`, for the variant at the same place in `variants`."""
+        count = len(points)
+        points = np.require(points, np.float64, "CW")
+        variants = np.require(variants, np.int64, "CW")
+        extended = np.append(x, 1.0)
+        threads = max(1, min(threads, count, count * len(self.folding.lower) // WORK_PER_THREAD))
+        while len(self._workers) < threads:
+            self._workers.append(_Worker(self))
+        shared = Answers(
+            status=np.full(count, DOUBTFUL, np.int8),
+            value=np.zeros(count),
+            slopes=np.zeros((count * slopes, self.sizes[1])),
+            duals=np.zeros((count * duals, len(self.folding.variable))),
+            recourse=np.full((count * recourse, len(self.folding.scale)), np.nan),
+            gradients=np.zeros((sums.count if sums else 0, self.sizes[0])),
+            group=np.require(sums.group if sums else [], np.int64, "CW"),
+            share=np.require(sums.share if sums else [], np.float64, "CW"),
+            summed=np.array([INFEASIBLE if sums and sums.rays else OPTIMAL]),
+        )
+        order = neighbour_order(points, variants)
+
+        def work(thread: int) -> Floats:
+            out = shared._replace(gradients=np.zeros_like(shared.gradients))
+            mine = order[count * thread // threads : count * (thread + 1) // threads]
+            self._workers[thread].solve(extended, points, variants, mine, out)
+            return out.gradients
+
+        gradients = sum(run_each(work, range(threads)), shared.gradients)
+        self.doubtful = sum(worker.doubtful for worker in self._workers)
+        infeasible = shared.status == INFEASIBLE
+        cost = np.where(infeasible, np.inf, shared.value)
+        cost[shared.status == UNBOUNDED] = -np.inf
+        violation = np.where(infeasible, shared.value, 0.0)
+        return Batch(cost, violation, shared.slopes, shared.duals, shared.recourse, gradients)
+
+
+class _Worker:
+    """One thread's basis, and its warm HiGHS for the points that the kernel will not vouch for."""
+
+    def __init__(self, owner: RecourseLP) -> None:
+        self.matrix, self.folding, self.terms = owner.matrix, owner.folding, owner.terms
+        self.factor, self.ordering = new_factor(self.matrix)
+        self.lp = new_simplex(self.matrix)
+        self.now = new_loaded(self.folding, self.terms, *owner.sizes)
+        self.session: Session | None = None
+        self.doubtful = 0
+
+    def solve(self, x: Floats, points: Floats, variants: Ints, order: Ints, out: Answers) -> None:
+        if len(self.lp.basic) < LARGE:
+            solve_points(
+                self.matrix, self.folding, self.terms, self.factor, self.ordering, self.lp,
+                self.now, x, points, variants, order, out,
+            )  # fmt: skip
+        for k in order[out.status[order] == DOUBTFUL]:
+            self.doubtful += 1
+            lp = self.lp._replace(  # the kernel's own basis keeps its values and reduced costs
+                z=self.lp.z.copy(), reduced=self.lp.reduced.copy(), basic=self.lp.basic[:0]
+            )
+            state = (self.folding, self.terms, self.now, lp, x)
+            if load_one(*state, points[k], variants[k]):
+                out.status[k] = self._ask_highs(lp.z, lp.reduced)
+            else:
+                out.status[k] = INFEASIBLE
+            record_one(*state, variants[k], out, k)
+
+    def _ask_highs(self, z: Floats, reduced: Floats) -> int:
+        lp, matrix = self.lp, self.matrix
+        M = sparse.csr_array(
+            (matrix.row_value, matrix.row_column.astype(int), matrix.row_start.astype(int)),
+            shape=(len(lp.basic), len(z)),
+        )
+        # HiGHS's tolerances are absolute, so bring the costs and the bounds to order 1.
+        cost_unit = _typical(lp.cost)
+        unit = _typical(np.maximum(np.maximum(lp.lower, -lp.upper), 0.0))
+        cost, lower, upper = lp.cost / cost_unit, lp.lower / unit, lp.upper / unit
+        if self.session is None:
+            zero = np.zeros(len(lp.basic))
+            tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+            self.session = Session(
+                Program(cost, M, zero, zero, lower, upper), "highs", threads=1, options=tight
+            )
+        self.session.set_cost(np.arange(len(z)), cost)
+        self.session.set_bounds(np.arange(len(z)), lower, upper)
+        solution = self.session.solve()
+        if solution.interrupted:
+            raise KeyboardInterrupt
+        if solution.outcome == Outcome.UNBOUNDED:
+            return UNBOUNDED
+        if solution.outcome == Outcome.OPTIMAL:
+            assert solution.z is not None
+            assert solution.reduced_costs is not None
+            z[:], reduced[:] = solution.z * unit, solution.reduced_costs * cost_unit
+            return OPTIMAL
+        ray = self.session.ray() if solution.outcome == Outcome.INFEASIBLE else None
+        if ray is not None:
+            lp.row[:] = -(M.T @ ray) / np.abs(ray).max()
+            lp.row[np.abs(lp.row) < 1e-9] = 0.0
+            if ray_violation.py_func(lp) > 0:  # type: ignore[attr-defined]
+                return INFEASIBLE
+        raise SolverError(
+            f"HiGHS could not settle a recourse problem (it ended {solution.outcome});"
+            " the likely cause is coefficients of very different sizes.",
+            self.session.program(),
+        )
+
+
+def _typical(values: Floats) -> float:
+    sizes = np.abs(values[values != 0])
+    return float(np.sqrt(np.median(sizes) * sizes.max())) if len(sizes) else 1.0

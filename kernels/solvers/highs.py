@@ -16,7 +16,7 @@ from gridhedge.kernels.solvers.search import NO_FLOOR, NO_POINT, NOTHING_YET, Se
 
 _Status = highspy.HighsModelStatus
 _Event = highspy.cb.HighsCallbackType
-_ERROR = highspy.HighsStatus.kError
+_OK, _ERROR = highspy.HighsStatus.kOk, highspy.HighsStatus.kError
 _FEASIBLE = int(highspy.SolutionStatus.kSolutionStatusFeasible)
 _IMPROVING = int(_Event.kCallbackMipImprovingSolution)
 _BRANCHING = int(_Event.kCallbackMipInterrupt)
@@ -28,8 +28,9 @@ _LIMITS = (
 )
 
 _DEFAULTS = {"output_flag": False, "small_matrix_value": 1e-12}  # the least that HiGHS allows
-if (highspy.HIGHS_VERSION_MAJOR, highspy.HIGHS_VERSION_MINOR) < (1, 16):
-    _DEFAULTS["presolve_rule_off"] = 1 << 13  # undoing parallel columns prints, even when silenced
+# Before 1.16, an LP's presolve rule for parallel columns can print, even when silenced.
+_IS_OLD = (highspy.HIGHS_VERSION_MAJOR, highspy.HIGHS_VERSION_MINOR) < (1, 16)
+_QUIET_LP = {"presolve_rule_off": 1 << 13} if _IS_OLD else {}
 # The dual simplex method leaves some unbounded LPs Unknown; strategy 4 is the primal.
 _FALLBACKS: tuple[Mapping[str, Any], ...] = (
     {},
@@ -168,6 +169,8 @@ class Highs:
                 return solution
         for changes in _FALLBACKS:
             solution = self._attempt_with(changes, search)
+            if solution is NO_POINT:
+                solution = self._confirm_no_point(search)
             if solution is not None:
                 return solution
         status = self._highs.modelStatusToString(self._highs.getModelStatus())
@@ -184,7 +187,20 @@ class Highs:
         relaxed = Model(replace(self._model.program(), integer=None))
         return Highs(relaxed, self._threads, self._options).solve(search.for_any_point())
 
+    def _confirm_no_point(self, search: Search) -> Solution | None:
+        """Presolve can call an unbounded LP infeasible, so ask again at zero cost.
+
+        Return None if there is a point after all.
+        """
+        if self._model.integer is not None or self._model.cost_has_floor():
+            return NO_POINT
+        free = Model(replace(self._model.program(), cost=np.zeros(self._model.width)))
+        solution = Highs(free, self._threads, self._options).solve(search.for_any_point())
+        return solution if solution.z is None else None
+
     def _attempt_with(self, changes: Mapping[str, Any], search: Search) -> Solution | None:
+        if self._model.integer is None:
+            changes = {**_QUIET_LP, **changes}
         usual = {name: self._option(name) for name in changes}
         try:
             for name, value in changes.items():
@@ -226,7 +242,9 @@ class Highs:
             failed = self._highs.run() == _ERROR
         finally:
             self._listener.search = None
-        self._is_warm = not (failed or is_mip)
+        # A run that ends in presolve leaves no basis, and the next one presolves again.
+        status, validity = self._highs.getInfoValue("basis_validity")
+        self._is_warm = not (failed or is_mip) and status == _OK and validity == 1
         return None if failed else self._read(is_mip)
 
     def _prepare_mip(self, search: Search) -> None:

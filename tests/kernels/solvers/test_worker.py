@@ -1,0 +1,76 @@
+import _thread
+import gc
+import signal
+import threading
+
+import highspy
+import numpy as np
+import pytest
+
+from gridhedge.kernels.solvers import Session, solve_program
+from gridhedge.kernels.solvers.worker import Worker
+
+
+def test_ctrl_c_stops_a_mip_with_its_bounds_and_leaves_the_handler(market_split):
+    handler, found = signal.getsignal(signal.SIGINT), []
+
+    def press_once(z, objective):
+        found.append(objective)
+        if len(found) == 1:
+            _thread.interrupt_main()
+
+    session = Session(market_split, "highs")
+    solution = session.solve(on_solution=press_once)
+    assert (solution.outcome, solution.interrupted) == ("stopped", True)
+    assert solution.bound <= solution.objective == pytest.approx(found[-1])
+    assert signal.getsignal(signal.SIGINT) is handler
+    session.set_integer(None)
+    assert session.solve().outcome == "optimal"
+
+
+def test_another_exception_from_a_handler_is_raised_after_the_task_ends():
+    stop, ended = threading.Event(), []
+
+    def task():
+        _thread.interrupt_main(signal.SIGTERM)
+        stop.wait()
+        ended.append(True)
+
+    usual = signal.signal(signal.SIGTERM, lambda *_: 1 / 0)
+    try:
+        with pytest.raises(ZeroDivisionError):
+            Worker().run(task, stop.set)
+    finally:
+        signal.signal(signal.SIGTERM, usual)
+    assert ended == [True]
+
+
+@pytest.mark.parametrize("closed", [True, False], ids=["closed", "collected"])
+def test_the_thread_ends_with_its_session(lp, closed):
+    before = set(threading.enumerate())
+    session = Session(lp, "highs")
+    session.solve(on_bound=lambda *_, cycle=session: False)
+    (thread,) = set(threading.enumerate()) - before
+    if closed:
+        session.close()
+    else:
+        del session
+        gc.collect()
+        thread.join(30)
+    assert not thread.is_alive()
+
+
+def test_the_hosts_highs_keeps_its_own_thread_count(lp):
+    def host_runs():
+        highs = highspy.Highs()
+        highs.silent()
+        highs.setOptionValue("threads", 3)
+        highs.addVars(1, np.zeros(1), np.ones(1))
+        return highs.run() == highspy.HighsStatus.kOk
+
+    def host():
+        return [
+            (solve_program(lp, "highs", threads=threads).outcome, host_runs()) for threads in (1, 2)
+        ]
+
+    assert Worker().run(host, lambda: None) == [("optimal", True)] * 2

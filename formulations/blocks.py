@@ -4,9 +4,9 @@ For a fixed plan and ξ, each block is an LP of its own. Blocks with the same ma
 which stores that matrix once. Only linked periods are ever laid out as a block diagonal.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -64,13 +64,64 @@ class Blocks:
         xi[..., self.coordinates[real]] = points[..., real]
         return xi
 
+    def embed(self, xi: Floats, block: Ints, points: Floats) -> Floats:
+        """Return whole vectors that hold each of `points` in its block, and `xi` elsewhere."""
+        distinct = np.unique(np.column_stack([block, points]), axis=0)
+        block = distinct[:, 0].astype(int)
+        row = np.arange(len(block)) - np.searchsorted(block, block)
+        whole = np.repeat(self.split(xi)[None], row.max() + 1, axis=0)
+        whole[row, block] = distinct[:, 1:]
+        return self.join(whole)
+
     def priced(self) -> Mask:
         """Flag, for each block, the coordinates that enter its costs through D."""
         flags = np.zeros(self.coordinates.shape, bool)
-        for b in range(len(self)):
-            terms = self.families[self.family[b]].terms
-            flags[b, terms.price_xi[slice(*terms.price_spans[self.variant[b]])]] = True
+        for own, terms in self._members():
+            k, term = expand(terms.price_spans[self.variant[own], None])
+            flags[own[k], terms.price_xi[term]] = True
         return flags
+
+    def felt(self, x: Floats) -> Mask:
+        """Flag, for each block, the coordinates that enter its rows under the plan x."""
+        flags = np.zeros((len(self), self.width + 1), bool)
+        for own, terms in self._members():
+            k, term = expand(terms.spans[self.variant[own]])
+            present = np.append(x, 1.0)[terms.x_index[term]] != 0
+            flags[own[k[present]], terms.xi_index[term[present]]] = True
+        return flags[:, :-1]
+
+    def at_plan(self, block: int, x: Floats, point: Floats) -> "BlockLP":
+        """One block under the plan x, with its costs and its right-hand side at `point`."""
+        family, variant = self.families[self.family[block]], self.variant[block]
+        terms, (_, term) = family.terms, expand(family.terms.spans[variant, None])
+        value = terms.value[term] * np.append(x, 1.0)[terms.x_index[term]]
+        where = terms.row[term].astype(int), terms.xi_index[term].astype(int)
+        H = sparse.csr_array((value, where), (family.F.shape[0], self.width + 1))
+        H.eliminate_zeros()
+        d, own = terms.costs[terms.cost_of[variant]].copy(), slice(*terms.price_spans[variant])
+        np.add.at(d, terms.price_column[own], terms.price_value[own] * point[terms.price_xi[own]])
+        return BlockLP(family, terms.weight[variant] * d, H @ np.append(point, 1.0), H[:, :-1])
+
+    def _members(self) -> Iterator[tuple[Ints, Terms]]:
+        for f, family in enumerate(self.families):
+            yield np.flatnonzero(self.family == f), family.terms
+
+
+class BlockLP(NamedTuple):
+    """min d'y over the family's  F y ≥ r + H δ,  where δ is a move from some point."""
+
+    family: Family
+    d: Floats
+    r: Floats
+    H: Sparse
+
+
+def expand(spans: Ints) -> tuple[Ints, Ints]:
+    """List (k, p) for every p in every one of the ranges `spans[k]`."""
+    start, end = spans.reshape(-1, 2).astype(int).T
+    lengths = end - start
+    owner = np.repeat(np.arange(len(start)) // spans.shape[1], lengths)
+    return owner, np.arange(lengths.sum()) + np.repeat(end - np.cumsum(lengths), lengths)
 
 
 def find_blocks(problem: TwoStage) -> Blocks:
@@ -104,7 +155,14 @@ def find_blocks(problem: TwoStage) -> Blocks:
         terms = _terms(listed, problem.x_size, width)
         families.append(Family(listed[0].F, equality, (lower, upper), terms))
     return Blocks(
-        tuple(families), family, variant, periods, links, coordinates, problem.x_size, problem.xi_size
+        tuple(families),
+        family,
+        variant,
+        periods,
+        links,
+        coordinates,
+        problem.x_size,
+        problem.xi_size,
     )
 
 

@@ -93,7 +93,9 @@ def mask(name: str, value: Any, size: int, each: str) -> Mask:
     return flags
 
 
-def matrix(name: str, value: Any, rows: tuple[int, str] | None, columns: tuple[int, str] | None) -> Sparse:
+def matrix(
+    name: str, value: Any, rows: tuple[int, str] | None, columns: tuple[int, str] | None
+) -> Sparse:
     """Return a CSR copy with sorted indices and no stored zero.
 
     `rows` and `columns` hold the size needed and what each stands for, or None for any size.
@@ -128,7 +130,11 @@ def bounds(name: str, value: Any, size: int, each: str) -> tuple[Floats, Floats]
     if hasattr(value, "lb") and hasattr(value, "ub"):
         value = np.squeeze(value.lb), np.squeeze(value.ub)
     rule = f"{name} must be (lower, upper), each a number or an array, and never a list of pairs"
-    if not isinstance(value, list | tuple | np.ndarray) or np.ndim(value[:0]) == 0 or len(value) != 2:
+    if (
+        not isinstance(value, list | tuple | np.ndarray)
+        or np.ndim(value[:0]) == 0
+        or len(value) != 2
+    ):
         raise ValueError(rule)
     if isinstance(value, list) and all(isinstance(side, tuple) for side in value):
         raise ValueError(rule)  # [(0, 1), (0, 5)] would be read in silence as other bounds

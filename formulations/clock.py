@@ -31,16 +31,17 @@ class Clock:
             raise OutOfTime
 
     @contextmanager
-    def within(self, seconds: float | None) -> Iterator[None]:
-        """Tighten the limit for a while. Running out of this time ends the block in silence."""
-        limit = self._limit
-        self._limit = limit if seconds is None else min(limit, self.elapsed() + seconds)
+    def unlimited(self) -> Iterator[None]:
+        """Lift the limit for a step that must finish."""
+        limit, self._limit = self._limit, math.inf
         try:
             yield
-        except OutOfTime:
-            pass
         finally:
             self._limit = limit
+
+    def share_used(self) -> float:
+        """How much of the limit has passed; 0 without one."""
+        return self.elapsed() / self._limit if self._limit else 1.0
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

@@ -33,7 +33,12 @@ class Empirical:
     cvar_level: float
 
     def __init__(
-        self, samples: Any, weights: Any = None, *, cvar_weight: float = 0.0, cvar_level: float = 0.95
+        self,
+        samples: Any,
+        weights: Any = None,
+        *,
+        cvar_weight: float = 0.0,
+        cvar_level: float = 0.95,
     ) -> None:
         samples, weights = _weighted_samples(samples, weights)
         keep(

@@ -236,7 +236,9 @@ def _listed_constraints(constraints: Any) -> dict[str, tuple[Any, Any, Any]]:
     return {f"constraints[{i}]": item for i, item in enumerate(listed) if item}
 
 
-def _products(name: str, Gx: Any, rows: tuple[int, str], x_size: int, xi: tuple[int, str]) -> Products:
+def _products(
+    name: str, Gx: Any, rows: tuple[int, str], x_size: int, xi: tuple[int, str]
+) -> Products:
     if isinstance(Gx, Products):
         return Gx
     if Gx is not None and not isinstance(Gx, Mapping):

@@ -28,54 +28,52 @@ class Recourse:
         ]
 
     def solve(
-        self,
-        x: Floats,
-        block: Ints,
-        points: Floats,
-        *,
-        sums: Sums | None = None,
-        slopes: bool = False,
-        duals: bool = False,
-        recourse: bool = False,
+        self, x: Floats, block: Ints, points: Floats, *, sums: Sums | None = None, **wanted: bool
     ) -> Batch:
-        """Solve block `block[k]` at `points[k]`. Duals and y are padded to the largest block."""
-        count, families = len(points), self.blocks.families
-        m, n = (max(family.F.shape[axis] for family in families) for axis in (0, 1))
-        whole = Batch(
-            cost=np.empty(count),
-            violation=np.empty(count),
-            slopes=np.empty((count * slopes, self.blocks.width)),
-            duals=np.zeros((count * duals, m)),
-            recourse=np.zeros((count * recourse, n)),
-            gradients=np.zeros((sums.count if sums else 0, len(x))),
-        )
+        """Solve block `block[k]` at `points[k]`. `wanted` names further fields of the batch.
+
+        Duals and y are padded with zeros to the size of the largest block.
+        """
+        pieces: list[tuple[Ints, Batch]] = []
         family = self.blocks.family[block]
         with self.clock.phase("recourse"):
-            for f in np.flatnonzero(np.bincount(family)):
+            for f in np.flatnonzero(np.bincount(family)) if len(block) else [0]:
                 lp, members = self._lps[f], np.flatnonzero(family == f)
                 rows = len(lp.matrix.row_start)
                 step = self.threads * int(np.clip(SLICE_WORK // rows**2, 1, SLICE_POINTS))
-                for start in range(0, len(members), step):
+                for start in range(0, max(len(members), 1), step):
                     self.clock.check()
-                    k: Any = members[start : start + step]
-                    if len(members) == count:
-                        k = slice(start, start + step)
+                    k = members[start : start + step]
+                    own = sums and Sums(sums.group[k], sums.share[k], sums.count)
+                    variants = self.blocks.variant[block[k]]
                     part = lp.solve(
-                        x,
-                        points[k],
-                        self.blocks.variant[block[k]],
-                        threads=self.threads,
-                        sums=sums and Sums(sums.group[k], sums.share[k], sums.count, sums.rays),
-                        slopes=slopes,
-                        duals=duals,
-                        recourse=recourse,
+                        x, points[k], variants, threads=self.threads, sums=own, **wanted
                     )
-                    whole.cost[k], whole.violation[k] = part.cost, part.violation
-                    whole.gradients[:] += part.gradients
-                    for name in ("slopes", "duals", "recourse"):
-                        if len(found := getattr(part, name)):
-                            getattr(whole, name)[k, : found.shape[1]] = found
-        return whole
+                    pieces.append((k, part))
+        return pieces[0][1] if len(pieces) == len(self._lps) == 1 else self._join(pieces, wanted)
+
+    def _join(self, pieces: list[tuple[Ints, Batch]], wanted: dict[str, bool]) -> Batch:
+        count = sum(len(k) for k, _ in pieces)
+        m, n = (max(family.F.shape[axis] for family in self.blocks.families) for axis in (0, 1))
+        widths = {
+            "slopes": self.blocks.width,
+            "duals": m,
+            "recourse": n,
+            "gradients": self.blocks.x_size,
+        }
+        whole = {
+            name: np.zeros((count * wanted.get(name, False), width))
+            for name, width in widths.items()
+        }
+        cost, violation = np.empty((2, count))
+        for k, part in pieces:
+            cost[k], violation[k] = part.cost, part.violation
+            for name, table in whole.items():
+                if len(found := getattr(part, name)):
+                    table[k, : found.shape[1]] = found
+        return Batch(
+            cost, violation, sums=np.sum([part.sums for _, part in pieces], axis=0), **whole
+        )
 
     def cells(self, samples: Floats) -> tuple[Ints, Floats]:
         """Return the block and the point of every block of every sample, sample by sample."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.factor import Factor, Matrix, Ordering
-from gridhedge.kernels.jit import inner, kernel
+from gridhedge.kernels.jit import inner, lean
 from gridhedge.kernels.simplex import (
     CLASH,
     COLD,
@@ -76,8 +76,8 @@ class Answers(NamedTuple):
     """Outputs, one row for each point. An array without rows is not wanted.
 
     At an infeasible point, `value` is the violation of a ray, and the derivatives are its.
-    Row `group[k]` of `gradients` gains `share[k]` times the derivative in x at point k, for the
-    points whose status is `summed[0]`.
+    Row `group[k]` of `sums` gains `share[k]` times the derivative in x at point k, for the
+    points that have recourse.
     """
 
     status: Ints
@@ -86,9 +86,9 @@ class Answers(NamedTuple):
     duals: Floats
     recourse: Floats
     gradients: Floats
+    sums: Floats
     group: Ints
     share: Floats
-    summed: Ints
 
 
 def new_loaded(folding: Folding, terms: Terms, x_size: int, xi_size: int) -> Loaded:
@@ -263,7 +263,14 @@ def _uncross(folding: Folding, terms: Terms, now: Loaded, lp: Simplex, x: Floats
 
 @inner
 def _record(
-    folding: Folding, terms: Terms, now: Loaded, lp: Simplex, x: Floats, v: int, out: Answers, k: int
+    folding: Folding,
+    terms: Terms,
+    now: Loaded,
+    lp: Simplex,
+    x: Floats,
+    v: int,
+    out: Answers,
+    k: int,
 ) -> None:
     status = out.status[k]
     if status == OPTIMAL:
@@ -277,8 +284,8 @@ def _record(
         out.value[k] = _violation(lp)
     else:
         return
-    summed = len(out.gradients) > 0 and status == out.summed[0] and out.share[k] != 0.0
-    if not (summed or len(out.slopes) or len(out.duals)):
+    summed = len(out.sums) > 0 and status == OPTIMAL and out.share[k] != 0.0
+    if not (summed or len(out.slopes) or len(out.duals) or len(out.gradients)):
         return
     _read_duals(folding, now, lp, status)
     _differentiate(terms, now, x, v)
@@ -291,13 +298,15 @@ def _record(
         out.duals[k, i] = now.dual[i]
     for i in range(len(now.slope) - 1 if len(out.slopes) else 0):
         out.slopes[k, i] = now.slope[i]
+    for i in range(len(now.gradient) - 1 if len(out.gradients) else 0):
+        out.gradients[k, i] = now.gradient[i]
     if summed:
-        gradient, share = out.gradients[out.group[k]], out.share[k]
+        gradient, share = out.sums[out.group[k]], out.share[k]
         for j in range(len(gradient)):
             gradient[j] += share * now.gradient[j]
 
 
-@kernel
+@lean
 def solve_points(
     matrix: Matrix,
     folding: Folding,
@@ -337,7 +346,7 @@ def solve_points(
         _record(folding, terms, now, lp, x, variant, out, k)
 
 
-@kernel
+@lean
 def load_one(
     folding: Folding, terms: Terms, now: Loaded, lp: Simplex, x: Floats, point: Floats, variant: int
 ) -> bool:
@@ -347,9 +356,16 @@ def load_one(
     return _uncross(folding, terms, now, lp, x, variant)
 
 
-@kernel
+@lean
 def record_one(
-    folding: Folding, terms: Terms, now: Loaded, lp: Simplex, x: Floats, v: int, out: Answers, k: int
+    folding: Folding,
+    terms: Terms,
+    now: Loaded,
+    lp: Simplex,
+    x: Floats,
+    v: int,
+    out: Answers,
+    k: int,
 ) -> None:
     """Record point k from another solver's `z` and `reduced`, or from its ray in `row`."""
     _record(folding, terms, now, lp, x, v, out, k)

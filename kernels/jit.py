@@ -18,7 +18,7 @@ Answer = TypeVar("Answer")
 
 
 def _compile(function: Function, **options: bool) -> Function:
-    settings = {"nogil": True, "error_model": "numpy", **options}
+    settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         return cast(Function, numba.njit(cache=True, **settings)(function))
     except RuntimeError:  # no folder to cache in is writable: compile in every process
@@ -30,12 +30,17 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
-def inner(function: Function) -> Function:
-    """Compile a function that allocates nothing and that only other kernels call.
+def lean(function: Function) -> Function:
+    """Compile a function that allocates nothing.
 
     It counts no references, which would otherwise cost more than a pivot on a small LP.
     """
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return _compile(function, _nrt=False)
+
+
+def inner(function: Function) -> Function:
+    """Compile a lean function that only kernels call. It compiles faster, having no wrapper."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def thread_count(threads: int | None) -> int:

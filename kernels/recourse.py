@@ -29,22 +29,21 @@ WORK_PER_THREAD = 150_000  # points × variables below which a thread costs more
 class Sums:
     """Ask for Σ share[k] × (derivative in x at point k) within each of `count` groups.
 
-    Only points with recourse are summed, or with `rays`, only those without.
+    Only points with recourse are summed.
     """
 
     group: Ints
     share: Floats
     count: int
-    rays: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
     """The answers at a batch of points. What was not asked for has no rows.
 
+    `slopes` and `gradients` are derivatives in ξ and in x, and `sums` adds gradients as `Sums` asks.
     `cost` is inf where there is no recourse and −inf where it is unbounded. Where it is inf,
-    `duals` is a Farkas ray, `violation` is the ray's positive value, and `slopes` and `gradients`
-    are the derivatives of that value in ξ and x.
+    `duals` is a Farkas ray, `violation` is the ray's positive value, and the derivatives are its.
     """
 
     cost: Floats
@@ -53,6 +52,7 @@ class Batch:
     duals: Floats
     recourse: Floats
     gradients: Floats
+    sums: Floats
 
 
 class RecourseLP:
@@ -88,6 +88,7 @@ class RecourseLP:
         slopes: bool = False,
         duals: bool = False,
         recourse: bool = False,
+        gradients: bool = False,
     ) -> Batch:
         """Solve at each row of `points`, for the variant at the same place in `variants`."""
         count = len(points)
@@ -103,26 +104,28 @@ class RecourseLP:
             slopes=np.zeros((count * slopes, self.sizes[1])),
             duals=np.zeros((count * duals, len(self.folding.variable))),
             recourse=np.full((count * recourse, len(self.folding.scale)), np.nan),
-            gradients=np.zeros((sums.count if sums else 0, self.sizes[0])),
+            gradients=np.zeros((count * gradients, self.sizes[0])),
+            sums=np.zeros((sums.count if sums else 0, self.sizes[0])),
             group=np.require(sums.group if sums else [], np.int64, "CW"),
             share=np.require(sums.share if sums else [], np.float64, "CW"),
-            summed=np.array([INFEASIBLE if sums and sums.rays else OPTIMAL]),
         )
         order = neighbour_order(points, variants)
 
         def work(thread: int) -> Floats:
-            out = shared._replace(gradients=np.zeros_like(shared.gradients))
+            out = shared._replace(sums=np.zeros_like(shared.sums))
             mine = order[count * thread // threads : count * (thread + 1) // threads]
             self._workers[thread].solve(extended, points, variants, mine, out)
-            return out.gradients
+            return out.sums
 
-        gradients = sum(run_each(work, range(threads)), shared.gradients)
+        summed = sum(run_each(work, range(threads)), shared.sums)
         self.doubtful = sum(worker.doubtful for worker in self._workers)
         infeasible = shared.status == INFEASIBLE
         cost = np.where(infeasible, np.inf, shared.value)
         cost[shared.status == UNBOUNDED] = -np.inf
         violation = np.where(infeasible, shared.value, 0.0)
-        return Batch(cost, violation, shared.slopes, shared.duals, shared.recourse, gradients)
+        return Batch(
+            cost, violation, shared.slopes, shared.duals, shared.recourse, shared.gradients, summed
+        )
 
 
 class _Worker:
@@ -186,7 +189,7 @@ class _Worker:
         if ray is not None:
             lp.row[:] = -(M.T @ ray) / np.abs(ray).max()
             lp.row[np.abs(lp.row) < 1e-9] = 0.0
-            if ray_violation.py_func(lp) > 0:  # type: ignore[attr-defined]
+            if ray_violation(lp) > 0:
                 return INFEASIBLE
         raise SolverError(
             f"HiGHS could not settle a recourse problem (it ended {solution.outcome});"

@@ -21,7 +21,7 @@ from gridhedge.kernels.factor import (
     solve_backward,
     solve_forward,
 )
-from gridhedge.kernels.jit import inner
+from gridhedge.kernels.jit import inner, lean
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, DOUBTFUL = 0, 1, 2, 3
 _AGAIN = 4  # a run of pivots ended early; refactor and go on
@@ -40,7 +40,7 @@ ROUNDS = 400  # refactorisations within one solve, beyond one for every few rows
 # Slots of Simplex.scalars.
 PRIMAL, DUAL, PIVOTS, CLASH, STATE = 0, 1, 2, 3, 4
 # Values of scalars[STATE].
-COLD, NEW_COSTS, WARM = 0.0, 1.0, 2.0
+COLD, UNFACTORED, NEW_COSTS, WARM = 0.0, 1.0, 2.0, 3.0
 
 
 class Simplex(NamedTuple):
@@ -341,7 +341,7 @@ def _is_dual_feasible(lp: Simplex) -> bool:
     return bool(good)
 
 
-@inner
+@lean
 def ray_violation(lp: Simplex) -> float:
     """Return min row'z over the bounds. As row'z = 0 wherever M z = 0, above 0 is infeasible."""
     total = 0.0
@@ -373,20 +373,20 @@ def _refactor(matrix: Matrix, factor: Factor, order: Ordering, lp: Simplex) -> N
         lp.scalars[STATE] = NEW_COSTS
 
 
-@inner
+@lean
 def solve_lp(matrix: Matrix, factor: Factor, order: Ordering, lp: Simplex, allowance: float) -> int:
     """Solve from the stored basis, letting bounds be missed by a further `allowance`.
 
     The bounds must not cross, and which of them are infinite must not change between calls.
     """
     rows = len(lp.basic)
-    refactor = lp.scalars[STATE] == COLD or is_stale(factor, rows)
+    refactor = lp.scalars[STATE] <= UNFACTORED or is_stale(factor, rows)
     shifted, primal, failures = False, False, 0
     for attempt in range(ROUNDS + rows):
         pivots = lp.scalars[PIVOTS]
         if refactor:
             _refactor(matrix, factor, order, lp)
-        fresh = lp.scalars[STATE] == NEW_COSTS or (refactor and not shifted)
+        fresh = lp.scalars[STATE] != WARM or (refactor and not shifted)
         if fresh:
             _compute_duals(matrix, factor, lp)
             shifted, primal = False, False

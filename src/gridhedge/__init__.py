@@ -1,1 +1,27 @@
 """Two-stage planning under uncertainty: stochastic, robust and distributionally robust."""
+
+from gridhedge.formulations.distributions import Empirical, Wasserstein
+from gridhedge.formulations.problem import Linking, Period, TwoStage
+from gridhedge.formulations.recourse import evaluate
+from gridhedge.formulations.result import Iteration, Result, Status, WorstCase
+from gridhedge.formulations.sets import Box
+from gridhedge.formulations.solve import solve
+from gridhedge.kernels.solvers import SolverError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Box",
+    "Empirical",
+    "Iteration",
+    "Linking",
+    "Period",
+    "Result",
+    "SolverError",
+    "Status",
+    "TwoStage",
+    "Wasserstein",
+    "WorstCase",
+    "evaluate",
+    "solve",
+]

@@ -24,7 +24,9 @@ def random_lp(rng, kind):
         F[-1] = -2 * F[0]
     equality = rng.random(m) < 0.2
     d = draw(n, density=0.8)
-    lower = np.where(rng.random(n) < (0.6 if kind == "free" else 0.1), -np.inf, -rng.integers(2, size=n))
+    lower = np.where(
+        rng.random(n) < (0.6 if kind == "free" else 0.1), -np.inf, -rng.integers(2, size=n)
+    )
     upper = np.where(rng.random(n) < 0.4, np.inf, rng.integers(3, size=n))
     if rng.random() < 0.8:  # costs that some dual point supports, so that the LP is bounded
         d = F.T @ abs(draw(m)) + abs(d) * (np.isfinite(lower) * 1.0 - np.isfinite(upper))
@@ -129,16 +131,21 @@ def test_slopes_and_summed_gradients_follow_from_the_duals(rays):
     for seed in range(15):
         rng = np.random.default_rng(seed)
         data, x, points = random_lp(rng, "infeasible" if rays else "priced")
-        sums = Sums(rng.integers(2, size=8), rng.random(8), 2, rays)
-        batch = solve(data, x, points, sums=sums, slopes=True, duals=True, recourse=True)
+        sums = Sums(rng.integers(2, size=8), rng.random(8), 2)
+        batch = solve(
+            data, x, points, sums=sums, gradients=True, slopes=True, duals=True, recourse=True
+        )
         chosen = batch.cost == np.inf if rays else np.isfinite(batch.cost)
         slopes = batch.duals @ (data["G"] + x[1] * data["Gx"][1])
         slopes += np.nan_to_num(batch.recourse) @ data["D"]
         np.testing.assert_allclose(batch.slopes[chosen], slopes[chosen], atol=1e-9)
         each = -batch.duals @ data["E"]
         each[:, 1] += np.sum(batch.duals @ data["Gx"][1] * points, axis=1)
-        expected = [(sums.share * chosen * (sums.group == g)) @ each for g in (0, 1)]
-        np.testing.assert_allclose(batch.gradients, expected, atol=1e-9)
+        np.testing.assert_allclose(batch.gradients[chosen], each[chosen], atol=1e-9)
+        expected = [
+            (sums.share * np.isfinite(batch.cost) * (sums.group == g)) @ each for g in (0, 1)
+        ]
+        np.testing.assert_allclose(batch.sums, expected, atol=1e-9)
 
 
 def test_threads_share_the_work_and_agree(monkeypatch):
@@ -149,7 +156,7 @@ def test_threads_share_the_work_and_agree(monkeypatch):
     sums = Sums(np.zeros(500, int), np.ones(500), 1)
     one, three = (solve(data, x, points, threads, sums=sums) for threads in (1, 3))
     np.testing.assert_allclose(three.cost, one.cost, rtol=1e-9)
-    np.testing.assert_allclose(three.gradients, one.gradients, rtol=1e-7)
+    np.testing.assert_allclose(three.sums, one.sums, rtol=1e-7)
 
 
 def test_a_small_cost_counts_beside_a_huge_penalty():

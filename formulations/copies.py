@@ -1,0 +1,108 @@
+"""Copies of the recourse rows at given points: the bricks of every single-shot program."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.formulations.blocks import Blocks, Family, expand
+from gridhedge.kernels.arrays import Floats, Ints, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Copies:
+    """row_lower ≤ on_x x + on_y y ≤ row_upper. Copy k has its own y and costs `costs[k]` y.
+
+    Row i is row `row_index[i]` of copy `row_copy[i]`, scaled so that its largest entry on y is
+    about 1. A solver's absolute tolerances then mean the same in every row.
+    """
+
+    on_x: Sparse
+    on_y: Sparse
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    costs: Sparse
+    row_copy: Ints
+    row_index: Ints
+
+
+def copies(blocks: Blocks, block: Ints, points: Floats) -> Copies:
+    """Copy block `block[k]` at `points[k]`, for at least one k."""
+    family = blocks.family[block]
+    parts = [
+        _of_family(blocks.families[f], blocks, block, points, np.flatnonzero(family == f))
+        for f in np.unique(family)
+    ]
+    if len(parts) == 1:
+        return parts[0]
+
+    def joined(name: str) -> Floats:
+        return np.concatenate([getattr(part, name) for part in parts])
+
+    return Copies(
+        sparse.vstack([part.on_x for part in parts], format="csr"),
+        sparse.block_diag([part.on_y for part in parts], format="csr"),
+        *map(joined, ("row_lower", "row_upper", "lower", "upper")),
+        sparse.hstack([part.costs for part in parts], format="csr"),
+        joined("row_copy").astype(int),
+        joined("row_index").astype(int),
+    )
+
+
+def _of_family(family: Family, blocks: Blocks, block: Ints, points: Floats, own: Ints) -> Copies:
+    F, terms, count = family.F, family.terms, len(own)
+    m, n = F.shape
+    variant = blocks.variant[block[own]]
+    xi = np.column_stack([points[own], np.ones(count)])
+    scale = row_scales(family)
+
+    copy, term = expand(terms.spans[variant])
+    row = copy * m + terms.row[term]
+    value = scale[terms.row[term]] * terms.value[term] * xi[copy, terms.xi_index[term]]
+    constant = terms.x_index[term] == blocks.x_size
+    rhs = np.bincount(row[constant], value[constant], count * m)
+    on_x = sparse.csr_array(
+        (-value[~constant], (row[~constant], terms.x_index[term[~constant]].astype(int))),
+        shape=(count * m, blocks.x_size),
+    )
+
+    costs = terms.costs[terms.cost_of[variant]]
+    copy, term = expand(terms.price_spans[variant][:, None])
+    prices = terms.price_value[term] * xi[copy, terms.price_xi[term]]
+    np.add.at(costs, (copy, terms.price_column[term]), prices)
+    copy, column = np.nonzero(costs)
+    weighted = costs[copy, column] * terms.weight[variant[copy]]
+
+    shift = np.arange(count)[:, None]
+    on_y = (
+        np.tile(F.data * np.repeat(scale, np.diff(F.indptr)), count),
+        (F.indices + n * shift).ravel(),
+        np.append(0, (F.indptr[1:] + F.nnz * shift).ravel()),
+    )
+    return Copies(
+        on_x,
+        sparse.csr_array(on_y, shape=(count * m, count * n)),
+        rhs,
+        np.where(np.tile(family.equality, count), rhs, np.inf),
+        np.tile(family.y_bounds[0], count),
+        np.tile(family.y_bounds[1], count),
+        sparse.csr_array((weighted, (own[copy], copy * n + column)), shape=(len(block), count * n)),
+        np.repeat(own, m),
+        np.tile(np.arange(m), count),
+    )
+
+
+def row_scales(family: Family) -> Floats:
+    """Powers of two that bring the largest entry of each row of F, or else of r, near 1."""
+    F, terms = family.F, family.terms
+    largest, fallback = np.zeros((2, F.shape[0]))
+    np.maximum.at(largest, np.repeat(np.arange(F.shape[0]), np.diff(F.indptr)), np.abs(F.data))
+    np.maximum.at(fallback, terms.row, np.abs(terms.value))
+    return 1 / power_of_two(np.where(largest > 0, largest, fallback))
+
+
+def power_of_two(sizes: Floats | float) -> Floats:
+    """The nearest power of two, by which numbers scale without rounding; 1 for 0."""
+    return np.exp2(np.round(np.log2(np.where(np.asarray(sizes) > 0, sizes, 1.0))))

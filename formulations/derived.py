@@ -1,0 +1,74 @@
+"""Problems derived from a `TwoStage`, which answer questions about its behaviour at infinity."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.formulations.blocks import Blocks
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.kernels.arrays import Floats, Ints
+
+
+def far_samples(problem: TwoStage) -> TwoStage:
+    """Its Q(x, v) is the rate at which the problem's Q(x, ξ + t v) grows for large t."""
+    return replace(_without(problem, "e", "E"), _y_bounds=_cone(*problem._y_bounds))
+
+
+def far_directions(blocks: Blocks, scale: Floats) -> tuple[Ints, Floats]:
+    """List a step of length 1 up and down each coordinate, as a block and a point.
+
+    `scale` has a row for each block. Blocks with the same data and scale are listed once.
+    """
+    alike = np.column_stack([blocks.family, blocks.variant, scale])
+    distinct = np.sort(np.unique(alike, axis=0, return_index=True)[1])
+    block, coordinate = np.nonzero(blocks.coordinates[distinct] >= 0)
+    block = distinct[block]
+    steps = np.zeros((len(block), blocks.width))
+    steps[np.arange(len(block)), coordinate] = 1 / scale[block, coordinate]
+    return np.tile(block, 2), np.concatenate([steps, -steps])
+
+
+def far_plans(problem: TwoStage) -> TwoStage:
+    """Its plans are the directions in which x can go without end, and its cost is their rate."""
+    first = problem._first
+    lower, upper = _cone(first.lower, first.upper)
+    row_lower, row_upper = _cone(first.row_lower, first.row_upper)
+    directions = first._replace(
+        lower=np.maximum(lower, -1.0),
+        upper=np.minimum(upper, 1.0),
+        integer=np.zeros(problem.x_size, bool),
+        row_lower=row_lower,
+        row_upper=row_upper,
+    )
+    return replace(
+        _without(problem, "e", "G"), _first=directions, _y_bounds=_cone(*problem._y_bounds)
+    )
+
+
+def costless(problem: TwoStage) -> TwoStage:
+    """It has the same feasible plans, and they all cost 0."""
+    return replace(
+        _without(problem, "d", "D"), _first=problem._first._replace(c=np.zeros(problem.x_size))
+    )
+
+
+def _cone(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    return np.where(np.isfinite(lower), 0.0, lower), np.where(np.isfinite(upper), 0.0, upper)
+
+
+def _without(problem: TwoStage, *fields: str) -> TwoStage:
+    def zeros(data: Any) -> dict[str, Any]:
+        found = {name: getattr(data, name) for name in fields if hasattr(data, name)}
+        return {
+            name: sparse.csr_array(value.shape) if sparse.issparse(value) else 0.0 * value
+            for name, value in found.items()
+        }
+
+    shared, linking = zeros(problem._periods[0]), problem._linking
+    return replace(
+        problem,
+        _periods=tuple(replace(period, **shared) for period in problem._periods),
+        _linking=linking and replace(linking, **zeros(linking)),
+    )

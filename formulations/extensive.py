@@ -1,0 +1,142 @@
+"""Single-shot counterparts: one program that holds a copy of the recourse for every scenario."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.formulations.adversaries.base import Adversary, Effort
+from gridhedge.formulations.assembly import Assembly, typical_size
+from gridhedge.formulations.blocks import Blocks, find_blocks
+from gridhedge.formulations.clock import OutOfTime
+from gridhedge.formulations.copies import copies
+from gridhedge.formulations.derived import far_directions, far_samples
+from gridhedge.formulations.distributions import Empirical, Wasserstein
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.record import ABSOLUTE_GAP, Record
+from gridhedge.formulations.result import Status
+from gridhedge.kernels.arrays import Floats, Ints
+from gridhedge.kernels.solvers import Outcome, Program, Session
+
+MOST_MOVES = 100_000  # copies in the counterpart of a Wasserstein ball over a box
+
+
+@dataclass(frozen=True, eq=False)
+class Counterpart:
+    """A program whose first columns are x, and whose objective times `unit` is the problem's.
+
+    If it is infeasible, no plan serves all of `points()`.
+    """
+
+    program: Program
+    unit: float
+    points: Callable[[], Floats]
+
+
+def counterpart(problem: TwoStage, blocks: Blocks, risk: Empirical | Wasserstein) -> Counterpart:
+    samples, weights = risk.samples[risk.weights > 0], risk.weights[risk.weights > 0]
+    block = np.tile(np.arange(len(blocks)), len(samples))
+    sample = np.arange(len(block)) // len(blocks)
+    points = blocks.split(samples).reshape(len(block), blocks.width)
+    nominal = copies(blocks, block, points)
+    # Costs of about 1 keep a solver's absolute tolerances meaningful, however many samples share them.
+    unit = typical_size(problem._first.c, nominal.costs.data * weights.mean())
+    money = typical_size(nominal.costs.data)  # the unit of the variables that stand for costs
+    program = Assembly()
+    x = program.first_stage(problem._first, unit)
+
+    if isinstance(risk, Empirical):
+        y = program.recourse(x, nominal, (1 - risk.cvar_weight) * weights[sample] / unit)
+        if risk.cvar_weight:
+            # CVaR = min t + E (cost − t)⁺ / (1 − level); at level 1 no cost may exceed t.
+            share, level, count = risk.cvar_weight * money / unit, risk.cvar_level, len(samples)
+            t = program.columns(1, -np.inf, cost=share)
+            price = share * weights / (1 - level) if level < 1 else 0.0
+            excess = program.columns(count, 0, np.inf if level < 1 else 0, price)
+            by_sample = sparse.csr_array((np.ones(len(block)), (sample, np.arange(len(block)))))
+            totals = by_sample @ nominal.costs / money
+            program.rows(
+                [(t, np.ones((count, 1))), (excess, sparse.eye_array(count)), (y, -totals)], 0
+            )
+        return Counterpart(program.program(), unit, lambda: samples)
+
+    price = program.columns(1, cost=money / unit)  # ρλ
+    scale = blocks.split(risk.scale, 1.0) / risk.radius
+    if risk.support is None:
+        # Equation (7) of Dehghan et al.: λ bounds the cost of going far along each coordinate.
+        program.recourse(x, nominal, weights[sample] / unit)
+        far_block, directions = far_directions(blocks, scale)
+        far = copies(find_blocks(far_samples(problem)), far_block, directions)
+        sigma = program.recourse(x, far)
+        program.rows([(price, np.ones((len(far_block), 1))), (sigma, -far.costs / money)], 0)
+        return Counterpart(program.program(), unit, lambda: samples)
+
+    cell, moved = _all_moves(
+        points, *(blocks.split(s)[block] for s in (risk.support.lower, risk.support.upper))
+    )
+    each = copies(blocks, block[cell], moved)
+    y = program.recourse(x, each)
+    theta = program.columns(len(block), -np.inf, cost=weights[sample] * money / unit)
+    own = sparse.csr_array((np.ones(len(cell)), (np.arange(len(cell)), cell)))
+    distance = (scale[block[cell]] * np.abs(moved - points[cell])).sum(axis=1, keepdims=True)
+    program.rows([(theta, own), (price, distance), (y, -each.costs / money)], 0)
+    return Counterpart(
+        program.program(), unit, lambda: blocks.embed(samples[0], block[cell], moved)
+    )
+
+
+def _all_moves(points: Floats, lower: Floats, upper: Floats) -> tuple[Ints, Floats]:
+    """List every way to set each coordinate to its lower bound, its own value or its upper bound."""
+    cell, moved = np.arange(len(points)), points
+    for j, side in itertools.product(range(points.shape[1]), (lower, upper)):
+        movable = np.flatnonzero(
+            (moved[:, j] == points[cell, j]) & (side[cell, j] != points[cell, j])
+        )
+        new = moved[movable]
+        new[:, j] = side[cell[movable], j]
+        cell, moved = np.append(cell, cell[movable]), np.concatenate([moved, new])
+        if len(cell) > MOST_MOVES:
+            raise ValueError(
+                f'method is "extensive", but this Wasserstein ball would need over {MOST_MOVES:,}'
+                ' copies of the recourse; use "benders"'
+            )
+    return cell, moved
+
+
+def solve_counterpart(
+    single: Counterpart, adversary: Adversary, record: Record, solver: str, threads: int
+) -> Status:
+    """Solve the program, and have the adversary cost its rounded plans."""
+    clock, n = record.clock, len(record.first.c)
+
+    def cost(z: Floats, _: float = 0.0) -> None:
+        x = record.rounded(z[:n])
+        if record.is_plan(x) and x.tobytes() not in record.plans:
+            with clock.unlimited(), clock.phase("adversary"):
+                record.offer(x, adversary.respond(x, Effort.PROVE, 0.0), Effort.PROVE)
+
+    with Session(single.program, solver, threads=threads) as session, clock.phase("solver"):
+        solution = session.solve(
+            gap=0.99 * record.gap,
+            absolute_gap=0.5 * ABSOLUTE_GAP / single.unit,
+            time_limit=clock.left(),
+            on_solution=cost,
+            on_bound=lambda lower, _: record.report(
+                "extensive", min(lower * single.unit, record.upper)
+            ),
+        )
+    if solution.outcome == Outcome.INFEASIBLE:
+        record.unserved.append(single.points())
+        return Status.INFEASIBLE
+    if solution.outcome == Outcome.UNBOUNDED:
+        return Status.UNBOUNDED
+    if solution.z is not None:
+        cost(solution.z)
+    record.report("extensive", solution.bound * single.unit)
+    if solution.interrupted:
+        raise KeyboardInterrupt
+    if solution.outcome == Outcome.STOPPED:
+        raise OutOfTime
+    return Status.APPROXIMATE

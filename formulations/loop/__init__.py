@@ -1,0 +1,1 @@
+"""The one loop: a master problem that takes cuts from an adversary, inside one search tree."""

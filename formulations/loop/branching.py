@@ -1,0 +1,78 @@
+"""What to branch on.
+
+Candidates that can stand in for each other, such as the same unit at neighbouring buses, make
+branching on one of them useless: the LP moves to the next. So similar integer columns are
+clustered, by their costs and their coefficients in the cuts, and the tree branches on their sums.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.kernels.arrays import Floats, Ints, Sparse
+
+MOST_CLUSTERED = 2000  # columns; clustering takes their square in memory
+FRACTIONAL = 1e-6
+
+
+class Branching:
+    """An object is an integer column or a sum of them. Pseudo-costs choose among objects."""
+
+    def __init__(self, cost: Floats, cuts: Floats) -> None:
+        """Both arguments have one column for each integer entry of x."""
+        count = len(cost)
+        self.sums = sparse.csr_array((0, count))
+        self.similar = np.zeros((count, 0), int)
+        if 1 < count <= MOST_CLUSTERED:
+            self.sums, self.similar = _cluster(cost, cuts)
+        self.objects = sparse.vstack([sparse.eye_array(count), self.sums], format="csr")
+        size = np.diff(self.objects.indptr)
+        weight = self.objects @ (np.abs(cost) + 1e-3 * np.abs(cost).max() + 1e-300) / np.sqrt(size)
+        self._prior = weight / weight.max()
+        self._gain, self._trials = np.zeros((2, 2, len(size)))
+
+    def choose(self, values: Floats) -> int | None:
+        """Pick an object whose value is fractional."""
+        down = values % 1
+        open_ = np.flatnonzero(np.minimum(down, 1 - down) > FRACTIONAL)
+        if not len(open_):
+            return None
+        typical = (self._gain.sum(axis=1) + 1e-12) / np.maximum(self._trials.sum(axis=1), 1)
+        rate = (self._gain + 0.5 * np.outer(typical, self._prior)) / (self._trials + 0.5)
+        gains = np.maximum(rate * np.array([down, 1 - down]), 1e-4 * typical.max())
+        return int(open_[np.argmax(gains.prod(axis=0)[open_])])
+
+    def learn(self, chosen: int, up: bool, rate: float) -> None:
+        """Note by how much the bound rose for each unit that `chosen` was pushed."""
+        self._gain[int(up), chosen] += rate
+        self._trials[int(up), chosen] += 1
+
+
+def _cluster(cost: Floats, cuts: Floats) -> tuple[Sparse, Ints]:
+    """Return the clusters as rows of ones, and each column's most similar others."""
+    from scipy.cluster.hierarchy import linkage  # slow to import, and only integers need it
+    from scipy.spatial.distance import pdist, squareform
+
+    count = len(cost)
+    lengths = np.linalg.norm(cuts, axis=1, keepdims=True)
+    distance = (
+        pdist((cuts / np.where(lengths > 0, lengths, 1.0)).T)
+        if len(cuts)
+        else 0 * pdist(cost[:, None])
+    )
+    sizes = np.add.outer(np.abs(cost), np.abs(cost))[np.triu_indices(count, 1)]
+    unlike = pdist(cost[:, None]) / (sizes + 1e-300)
+    distance = distance / (distance.max() + 1e-300) + COST_WEIGHT * unlike
+    members = [[j] for j in range(count)]
+    for left, right in linkage(distance, "average")[:, :2].astype(int):
+        members.append(members[left] + members[right])
+    clusters = members[count:]
+    start = np.cumsum([0, *map(len, clusters)])
+    sums = sparse.csr_array(
+        (np.ones(start[-1]), np.concatenate(clusters), start), (count - 1, count)
+    )
+    table = squareform(distance)
+    np.fill_diagonal(table, np.inf)
+    return sums, np.argsort(table, axis=1, kind="stable")[:, : min(4, count - 1)]
+
+
+COST_WEIGHT = 10.0

@@ -1,0 +1,151 @@
+"""The master LP: the first stage, the adversary's variables, and its cuts."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.formulations.adversaries.base import Adversary, Cuts
+from gridhedge.formulations.assembly import Assembly, typical_size
+from gridhedge.formulations.clock import Clock, OutOfTime
+from gridhedge.formulations.copies import power_of_two
+from gridhedge.formulations.problem import FirstStage
+from gridhedge.kernels.arrays import Floats, Sparse
+from gridhedge.kernels.pooled import TOLERANCE, Basis, PooledLP
+from gridhedge.kernels.solvers import Outcome, SolverError
+
+FARTHEST = 1e13  # the widest search box
+NOISE = 1e-13  # of a cut's largest entry
+
+
+class Relaxed(NamedTuple):
+    """An LP's answer. `bound` is inf if it is infeasible, and −inf if it proves nothing."""
+
+    bound: float
+    x: Floats
+    aux: Floats
+    basis: Basis
+
+
+class Master:
+    """Branching bounds the integer entries of x, and after them some sums of those."""
+
+    def __init__(
+        self, first: FirstStage, adversary: Adversary, solver: str, threads: int, clock: Clock
+    ) -> None:
+        self.first, self.adversary, self.clock = first, adversary, clock
+        self.n, self.integers = len(first.c), np.flatnonzero(first.integer)
+        self.radius = 0.0  # of the box in which an unbounded LP is searched
+        self._precision = 0.0  # in cost: cuts that together gain less are left waiting
+        self._covered = np.isfinite(adversary.lower)  # the auxiliary variables that have a floor
+        self._lp = self._new_lp(solver, threads)
+
+    def cuts(self) -> Floats:
+        """The cuts' coefficients on the integer entries of x."""
+        return self._lp.cuts()[:, self.integers]
+
+    def calibrate(self, objective: float, precision: float) -> None:
+        """Measure the adversary's variables against an objective of this size."""
+        self._precision = precision
+        if objective > 0:
+            self._lp.scale[self.n :] = power_of_two(objective / 8)
+        self._lp.set_margins(self._margin())
+
+    def branch_on(self, sums: Sparse) -> None:
+        """Add rows for sums of the integer entries."""
+        on_x = (sums.data, self.integers[sums.indices], sums.indptr)
+        self._lp.add_rows(sparse.csr_array(on_x, (sums.shape[0], len(self._lp.cost))))
+
+    def restrict(self, lower: Floats, upper: Floats, basis: Basis | None) -> None:
+        lp, count = self._lp, len(self.integers)
+        lp.lower[self.integers], lp.upper[self.integers] = lower[:count], upper[:count]
+        sums = slice(lp.fixed - len(lower) + count, lp.fixed)
+        lp.pool.lower[sums], lp.pool.upper[sums] = lower[count:], upper[count:]
+        lp.basis = basis or lp.basis
+
+    def add(self, cuts: Cuts, at: Relaxed | None) -> bool:
+        """Pool the cuts, and say whether any of them cuts off `at`."""
+        rows, bounds = self._tidy(cuts)
+        costed = cuts.on_aux.any(axis=1)
+        margin = np.where(costed, self._margin(), TOLERANCE)
+        first = ~self._covered & cuts.on_aux.any(axis=0)
+        self._covered |= first
+        self._lp.lower[self.n :][first], self._lp.upper[self.n :][first] = -np.inf, np.inf
+        self._lp.add_cuts(rows, bounds, margin, lasting=~costed, hold=first.any())
+        if at is None:
+            return False
+        terms = rows * np.concatenate([at.x, at.aux])
+        short = bounds - terms.sum(axis=1) - 1e-10 * np.abs(terms).sum(axis=1)
+        return bool(first.any() or np.any(short > 1.01 * margin))
+
+    def solve(self, cutoff: float = math.inf) -> Relaxed:
+        """Solve over the whole pool, or until the bound reaches `cutoff`."""
+        lp = self._lp
+        with self.clock.phase("master"):
+            proven = bool(self._covered.all())
+            outcome, z = self._run(cutoff if proven else math.inf)
+            if outcome == Outcome.UNBOUNDED:
+                proven, (outcome, z) = False, self._within_box()
+        if outcome == Outcome.INFEASIBLE:
+            return Relaxed(math.inf, z[:0], z[:0], lp.basis)
+        bound = float((lp.cost * z).sum()) if proven else -math.inf
+        z = np.clip(z, lp.lower, lp.upper)
+        return Relaxed(bound, z[: self.n], z[self.n :], lp.basis)
+
+    def widen(self) -> bool:
+        """Widen the search box. False if it is as wide as numbers allow."""
+        self.radius *= 10
+        return self.radius <= FARTHEST
+
+    def _margin(self) -> float:
+        return float(max(self._precision / len(self._covered), 1e-11 * self._lp.scale[-1]))
+
+    def _new_lp(self, solver: str, threads: int) -> PooledLP:
+        assembly = Assembly()
+        assembly.first_stage(self.first)
+        floor = np.where(self._covered, self.adversary.lower, 0.0)
+        assembly.columns(
+            len(floor), floor, np.where(self._covered, np.inf, 0.0), self.adversary.cost
+        )
+        lp = PooledLP(assembly.program(), self.n, solver, threads)
+        lp.scale[self.n :] = typical_size(self.first.c)
+        return lp
+
+    def _tidy(self, cuts: Cuts) -> tuple[Floats, Floats]:
+        """Clear rounding noise, and scale feasibility cuts so that their terms are about 1."""
+        sizes = np.abs(cuts.on_x)
+        largest = sizes.max(axis=1, initial=0.0)
+        reach = np.maximum(np.abs(self.first.lower), np.abs(self.first.upper))
+        small = sizes <= NOISE * largest[:, None]
+        lost = (sizes * small * np.where(np.isfinite(reach), reach, 0.0)).sum(axis=1)
+        rows = np.hstack([np.where(small, 0.0, cuts.on_x), cuts.on_aux])
+        size = np.where(
+            largest > 0, np.clip(np.abs(cuts.bound), 1e-3 * largest, largest), np.abs(cuts.bound)
+        )
+        scale = np.where(cuts.on_aux.any(axis=1), 1.0, 1 / power_of_two(size))
+        return scale[:, None] * rows, scale * (cuts.bound - lost)
+
+    def _within_box(self) -> tuple[Outcome, Floats]:
+        lp, x = self._lp, slice(self.n)
+        lower, upper = lp.lower[x].copy(), lp.upper[x].copy()
+        near = np.clip(0.0, lower, upper)
+        self.radius = max(self.radius, 1.0)
+        while True:
+            lp.lower[x] = np.where(np.isfinite(lower), lower, near - self.radius)
+            lp.upper[x] = np.where(np.isfinite(upper), upper, near + self.radius)
+            outcome, z = self._run(math.inf)
+            lp.lower[x], lp.upper[x] = lower, upper
+            if outcome == Outcome.OPTIMAL:
+                return outcome, z
+            if not self.widen():
+                raise SolverError(
+                    "the master LP has no solution of a size that numbers can hold.", lp.program()
+                )
+
+    def _run(self, cutoff: float) -> tuple[Outcome, Floats]:
+        self.clock.check()
+        outcome, z = self._lp.solve(cutoff, self.clock.left())
+        if outcome == Outcome.STOPPED:
+            raise OutOfTime
+        return outcome, z

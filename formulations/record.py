@@ -1,0 +1,161 @@
+"""The bounds and the best plan of a running solve. Only this file decides what is `optimal`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridhedge.formulations.adversaries.base import Effort, Response
+from gridhedge.formulations.clock import Clock, OutOfTime
+from gridhedge.formulations.problem import FirstStage
+from gridhedge.formulations.result import Iteration, Result, Status, WorstCase
+from gridhedge.kernels.arrays import Floats
+from gridhedge.kernels.solvers import SolverError
+
+ABSOLUTE_GAP = 1e-7
+ROUNDING = 1e-10  # bounds this close, relative to their size, are one number
+CONTRADICTION = 1e-6  # a lower bound this far above the upper one shows that a solver erred
+ROW_TOLERANCE = 1e-7  # on the constraints of x, relative to the terms of a row
+
+Callback = Callable[[Iteration], object]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A plan that meets its own constraints. It costs between `value` and `upper`."""
+
+    x: Floats
+    value: float
+    upper: float
+    effort: Effort
+    worst_case: Callable[[], WorstCase]
+
+
+class Stop(OutOfTime):
+    """The callback asked to stop."""
+
+
+class Record:
+    def __init__(
+        self, first: FirstStage, gap: float, clock: Clock, callback: Callback | None
+    ) -> None:
+        self.first, self.gap, self.clock, self._callback = first, gap, clock, callback
+        self.lower = -math.inf
+        self.proven: Plan | None = None  # the plan with the least upper bound
+        self.plans: dict[bytes, Plan] = {}  # those that may yet turn out better
+        self.unserved: list[Floats] = []  # the points behind the feasibility cuts
+        self._history: list[Iteration] = []
+        self._sizes = abs(first.A)
+
+    @property
+    def upper(self) -> float:
+        return self.proven.upper if self.proven else math.inf
+
+    @property
+    def hopeful(self) -> Plan | None:
+        """The plan with the least value, proven or not."""
+        return min(self.plans.values(), key=lambda plan: plan.value, default=None)
+
+    def tolerance(self, cost: float) -> float:
+        return max(self.gap * abs(cost), ABSOLUTE_GAP) if math.isfinite(cost) else 0.0
+
+    def is_closed(self) -> bool:
+        lower, upper = self.bounds()
+        return upper - lower <= self.tolerance(upper)
+
+    def bounds(self) -> tuple[float, float]:
+        lower, upper = self.lower, self.upper
+        if self.proven and math.isfinite(upper):
+            size = float(np.abs(self.first.c * self.proven.x).sum()) + abs(upper)
+            if lower - upper > CONTRADICTION * size + ABSOLUTE_GAP:
+                raise SolverError(
+                    f"the lower bound {lower:.9g} exceeds the cost {upper:.9g} of a plan, so a solver"
+                    " has erred; the likely cause is coefficients of very different sizes."
+                )
+            if upper - lower <= ROUNDING * size:
+                lower = upper
+        return lower, upper
+
+    def rounded(self, x: Floats) -> Floats:
+        first = self.first
+        return np.clip(np.where(first.integer, np.round(x), x), *self.limits()) + 0.0
+
+    def limits(self) -> tuple[Floats, Floats]:
+        """The bounds of x, whole for its integer entries."""
+        first = self.first
+        return (
+            np.where(first.integer, np.ceil(first.lower - 1e-9), first.lower),
+            np.where(first.integer, np.floor(first.upper + 1e-9), first.upper),
+        )
+
+    def is_plan(self, x: Floats) -> bool:
+        """Say whether x, which is within its bounds, is whole where it must be and meets its rows."""
+        first = self.first
+        if np.any(x[first.integer] % 1):
+            return False
+        rows, slack = first.A @ x, ROW_TOLERANCE * (self._sizes @ (np.abs(x) + 1e-2))
+        return bool(np.all((rows >= first.row_lower - slack) & (rows <= first.row_upper + slack)))
+
+    def offer(self, x: Floats, response: Response, effort: Effort) -> None:
+        """Take the adversary's word on a plan, keeping the best of all that it has said of it."""
+        invested = float((self.first.c * x).sum())
+        plan = Plan(
+            x, invested + response.value, invested + response.upper, effort, response.worst_case
+        )
+        if known := self.plans.pop(x.tobytes(), None):
+            plan = replace(
+                plan if plan.value >= known.value else known,
+                upper=min(plan.upper, known.upper),
+                effort=max(effort, known.effort),
+            )
+        if plan.value == math.inf:
+            return
+        if plan.upper < self.upper or (known is not None and known is self.proven):
+            self.proven = plan
+            self.plans = {
+                key: other for key, other in self.plans.items() if other.value < plan.upper
+            }
+        if plan.value < self.upper or plan is self.proven:
+            self.plans[x.tobytes()] = plan
+
+    def report(self, phase: str, lower: float = -math.inf) -> None:
+        """End an iteration, with a lower bound that has been proven."""
+        self.lower = max(self.lower, lower)
+        step = Iteration(len(self._history) + 1, phase, *self.bounds(), self.clock.elapsed())
+        self._history.append(step)
+        if self._callback and self._callback(step):
+            raise Stop
+
+    def result(self, ending: Status, method: str, solver: str, message: str = "") -> Result:
+        """Pack the result. `ending` is APPROXIMATE if the method finished, and else its verdict."""
+        plan = self.proven or self.hopeful
+        x, worst = None, None
+        if ending == Status.INFEASIBLE:
+            lower = upper = objective = math.inf
+            points = np.unique(np.concatenate(self.unserved), axis=0)
+            worst = WorstCase(points, np.full(len(points), 1 / max(len(points), 1)))
+        elif ending == Status.UNBOUNDED:
+            lower = upper = objective = -math.inf
+        else:
+            lower, upper = self.bounds()
+            objective = math.inf
+            if plan:
+                x, objective = plan.x, min(plan.value, upper)
+                with self.clock.unlimited():
+                    worst = plan.worst_case()
+                worst = replace(worst, shortfall=worst.shortfall + upper - objective)
+                objective = max(objective, lower)
+            if math.isfinite(upper) and self.is_closed():
+                ending, message = Status.OPTIMAL, ""
+            elif ending == Status.APPROXIMATE and not plan:
+                ending = Status.INCONCLUSIVE
+        last = self._history[-1] if self._history else None
+        if last is None or (last.lower_bound, last.upper_bound) != (lower, upper):
+            self._history.append(
+                Iteration(len(self._history) + 1, "end", lower, upper, self.clock.elapsed())
+            )
+        history, seconds = tuple(self._history), self.clock.seconds()
+        return Result(
+            ending, x, objective, lower, upper, worst, method, solver, history, seconds, message
+        )

@@ -1,0 +1,155 @@
+"""`solve`: check the arguments, pick a method, run it and pack what it has proven."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from gridhedge.formulations import checks
+from gridhedge.formulations.adversaries import Uncertainty, adversary_for, simplest
+from gridhedge.formulations.adversaries.base import Adversary
+from gridhedge.formulations.assembly import typical_size
+from gridhedge.formulations.blocks import Blocks, find_blocks
+from gridhedge.formulations.clock import Clock, OutOfTime
+from gridhedge.formulations.derived import costless, far_plans
+from gridhedge.formulations.distributions import Wasserstein
+from gridhedge.formulations.extensive import counterpart, solve_counterpart
+from gridhedge.formulations.loop.master import Master
+from gridhedge.formulations.loop.search import Search, Unbounded
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.record import Callback, Record, Stop
+from gridhedge.formulations.recourse import Recourse, require_problem, require_width
+from gridhedge.formulations.result import Result, Status
+from gridhedge.kernels.jit import thread_count
+from gridhedge.kernels.solvers import choose_solver
+
+METHODS = ("auto", "extensive", "benders")
+SMALL = 1500  # rows of an extensive form that solves before the loop has started
+
+
+def solve(
+    problem: TwoStage,
+    uncertainty: Any,
+    method: str = "auto",
+    solver: str = "auto",
+    gap: float = 1e-4,
+    time_limit: float | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Minimise c'x plus the risk of Q(x, ξ) that `uncertainty` defines.
+
+    `method` is "extensive", "benders" or "auto", and `solver` is "highs", "mosek", "clarabel" or
+    "auto". The solve ends as `optimal` when upper − lower ≤ max(`gap` × |upper|, 1e-7), and as
+    `stopped` after `time_limit` seconds or Ctrl-C. `threads=None` uses every core. `callback` is
+    given each `Iteration`, perhaps on a solver's thread, and stops the solve by returning True.
+
+    Bad input raises ValueError. Infeasibility is a status.
+
+    >>> newsvendor = TwoStage.from_efg(c=[2], d=[10], E=[[1]], F=[[1]], G=[[1]])
+    >>> solve(newsvendor, Empirical([[80], [100], [120]])).objective
+    240.0
+    """
+    require_problem(problem)
+    risk = simplest(uncertainty)
+    require_width("uncertainty", risk.size, problem)
+    if method not in METHODS:
+        raise ValueError(f"method is {method!r}, but it must be one of {', '.join(METHODS)}")
+    if problem._stages is not None:
+        raise ValueError(
+            "the problem has stages (y_stage, xi_stage), which need a decision rule;"
+            " the methods here let the recourse see all of ξ"
+        )
+    if executor is not None:
+        raise ValueError("executor must be None: a solve runs on this machine's threads")
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function or None, not {type(callback).__name__}")
+    unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
+    clock = Clock(None if unlimited else checks.number("time_limit", time_limit, 0))
+    record = Record(problem._first, checks.number("gap", gap, 0), clock, callback)
+    run = _Run(problem, risk, record, solver, thread_count(threads))
+    return run.result(run.fastest_method() if method == "auto" else method, method == "auto")
+
+
+@dataclass
+class _Run:
+    problem: TwoStage
+    risk: Uncertainty
+    record: Record
+    solver: str
+    threads: int
+
+    def __post_init__(self) -> None:
+        self.chosen = choose_solver(self.solver, integer=bool(self.problem._first.integer.any()))
+        with self.record.clock.phase("set-up"):
+            self.blocks: Blocks = find_blocks(self.problem)
+            recourse = Recourse(self.blocks, self.threads, self.record.clock)
+            self.adversary: Adversary = adversary_for(
+                self.problem, recourse, self.risk, self.chosen
+            )
+        self.record.unserved.append(np.zeros((0, self.problem.xi_size)))
+
+    def fastest_method(self) -> str:
+        if isinstance(self.risk, Wasserstein):
+            return "benders"
+        samples = np.count_nonzero(self.risk.weights)
+        rows = sum(self.blocks.families[f].F.shape[0] for f in self.blocks.family)
+        few = samples * len(self.blocks) <= max(2, self.problem.x_size // 10)
+        return "extensive" if few or samples * rows <= SMALL else "benders"
+
+    def result(self, method: str, may_switch: bool = False) -> Result:
+        message = ""
+        try:
+            self.record.clock.check()
+            ending = self._extensive() if method == "extensive" else self._benders()
+            if (
+                may_switch
+                and method == "extensive"
+                and ending == Status.APPROXIMATE
+                and not self.record.is_closed()
+            ):
+                # The solver's plan leaned on its tolerances, and did not survive rounding.
+                method, ending = "benders", self._benders()
+        except Stop:
+            ending, message = Status.STOPPED, "stopped by the callback"
+        except OutOfTime:
+            ending, message = Status.STOPPED, "stopped at the time limit"
+        except KeyboardInterrupt:
+            ending, message = Status.STOPPED, "stopped by an interrupt"
+        return self.record.result(ending, method, self.chosen, message)
+
+    def _extensive(self) -> Status:
+        with self.record.clock.phase("set-up"):
+            single = counterpart(self.problem, self.blocks, self.risk)
+        return solve_counterpart(single, self.adversary, self.record, self.chosen, self.threads)
+
+    def _benders(self) -> Status:
+        record = self.record
+        lower, upper = record.limits()
+        if np.any(lower > upper):
+            return Status.INFEASIBLE
+        first = record.first._replace(lower=lower, upper=upper)
+        master = Master(first, self.adversary, self.chosen, self.threads, record.clock)
+        try:
+            return Search(master, self.adversary, record, cache(self._has_ray)).run()
+        except Unbounded:
+            feasible = self._aside(costless(self.problem))
+        if feasible.status == Status.INFEASIBLE:
+            assert feasible.worst_case is not None
+            record.unserved.append(feasible.worst_case.points)
+            return Status.INFEASIBLE
+        return Status.UNBOUNDED if feasible.status == Status.OPTIMAL else Status.APPROXIMATE
+
+    def _has_ray(self) -> bool:
+        return self._aside(far_plans(self.problem)).upper_bound < -1e-7 * typical_size(
+            self.problem._first.c
+        )
+
+    def _aside(self, problem: TwoStage) -> Result:
+        """Solve a derived problem on this solve's clock."""
+        record = Record(problem._first, 0.5, self.record.clock, None)
+        run = _Run(problem, self.risk, record, self.chosen, self.threads)
+        return record.result(run._benders(), "benders", self.chosen)

@@ -1,0 +1,123 @@
+"""An LP whose rows wait in a pool: find the violated ones, and lay out a few for the simplex.
+
+Cuts are dense in the leading columns and sparse in the rest. The dense part is stored twice: by
+columns, so that a scan reads only those in which a solution is not zero, and by rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridhedge.kernels.arrays import Floats, Ints
+from gridhedge.kernels.factor import Matrix
+from gridhedge.kernels.jit import kernel
+from gridhedge.kernels.simplex import AT_LOWER, AT_UPPER, AT_ZERO, BASIC, STATE, UNFACTORED, Simplex
+
+
+class Pool(NamedTuple):
+    """Rows lower ≤ A z ≤ upper. Each is its sparse part plus, if it is a cut, its dense part.
+
+    The cuts are the last rows. Row i counts as violated beyond `margin[i]`.
+    """
+
+    start: Ints
+    column: Ints
+    value: Floats
+    by_rows: Floats  # (room for cuts, leading columns)
+    by_columns: Floats
+    lower: Floats
+    upper: Floats
+    margin: Floats
+
+
+@kernel
+def violations(pool: Pool, fixed: int, held: Ints, z: Floats) -> tuple[Ints, Floats]:
+    """Return the rows that z violates, apart from `held`, and by how many margins.
+
+    Of the cuts that share their first sparse column, only the worst is returned.
+    """
+    count = len(pool.lower)
+    activity = np.zeros(count)
+    of_cuts = activity[fixed:]
+    for j in range(len(pool.by_columns)):
+        if z[j] != 0.0:
+            column, amount = pool.by_columns[j], z[j]
+            for k in range(len(of_cuts)):
+                of_cuts[k] += column[k] * amount
+    for i in held:
+        activity[i] = np.nan
+    found, ratio, total = np.empty(count, np.int64), np.empty(count), 0
+    place = np.full(len(z), -1)
+    for i in range(count):
+        amount = activity[i]
+        for p in range(pool.start[i], pool.start[i + 1]):
+            amount += pool.value[p] * z[pool.column[p]]
+        outside = max(pool.lower[i] - amount, amount - pool.upper[i]) / pool.margin[i]
+        if outside > 1.0:
+            k = total
+            if i >= fixed and pool.start[i] < pool.start[i + 1]:
+                kind = pool.column[pool.start[i]]
+                place[kind] = k = total if place[kind] < 0 else place[kind]
+            if k == total or outside > ratio[k]:
+                found[k], ratio[k] = i, outside
+                total += k == total
+    return found[:total], ratio[:total]
+
+
+@kernel
+def lay_out(pool: Pool, fixed: int, rows: Ints, scale: Floats) -> tuple[Matrix, Floats]:
+    """Return M = [A, I] for some rows, with z scaled by `scale`, and each row's own scale."""
+    m, n, leading = len(rows), len(scale), len(pool.by_columns)
+    room = m
+    for i in rows:
+        room += pool.start[i + 1] - pool.start[i] + leading * (i >= fixed)
+    row_start, column_start = np.zeros(m + 1, np.uint32), np.zeros(n + m + 1, np.uint32)
+    row_column, row_value = np.empty(room, np.uint32), np.empty(room)
+    row_scale, end = np.ones(m), np.uint64(0)
+    for r in range(m):
+        i, begin = rows[r], end
+        if i >= fixed:
+            dense = pool.by_rows[i - fixed]
+            for j in range(leading):
+                row_column[end], row_value[end] = j, dense[j] * scale[j]
+                end += np.uint64(dense[j] != 0.0)
+        for p in range(pool.start[i], pool.start[i + 1]):
+            row_column[end], row_value[end] = pool.column[p], pool.value[p] * scale[pool.column[p]]
+            end += np.uint64(1)
+        largest = 0.0
+        for p in range(begin, end):
+            largest = max(largest, abs(row_value[p]))
+            column_start[row_column[p] + 1] += 1
+        row_scale[r] = factor = 1.0 / largest if largest > 0.0 else 1.0
+        for p in range(begin, end):
+            row_value[p] *= factor
+        row_column[end], row_value[end], column_start[n + r + 1] = n + r, 1.0, 1
+        end += np.uint64(1)
+        row_start[r + 1] = end
+    for j in range(n + m):
+        column_start[j + 1] += column_start[j]
+    place, column_row, column_value = column_start.copy(), np.empty(room, np.uint32), np.empty(room)
+    for r in range(m):
+        for p in range(row_start[r], row_start[r + 1]):
+            k = row_column[p]
+            column_row[place[k]], column_value[place[k]] = r, row_value[p]
+            place[k] += 1
+    return Matrix(
+        column_start, column_row, column_value, row_start, row_column, row_value
+    ), row_scale
+
+
+@kernel
+def start_from(lp: Simplex, side: Ints) -> None:
+    """Make `side` the basis of an LP whose bounds are set. One of the wrong size is ignored."""
+    count = 0
+    for j in range(len(side)):
+        open_below, open_above = lp.lower[j] == -np.inf, lp.upper[j] == np.inf
+        adrift = (side[j] == AT_LOWER and open_below) or (side[j] == AT_UPPER and open_above)
+        lp.side[j] = AT_ZERO if adrift else side[j]
+        if side[j] == BASIC:
+            if count < len(lp.basic):
+                lp.basic[count] = j
+            count += 1
+    if count == len(lp.basic):
+        lp.scalars[STATE] = UNFACTORED

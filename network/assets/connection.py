@@ -1,0 +1,54 @@
+"""The connection to the upstream grid, at the feeder's source."""
+
+from typing import Literal
+
+import numpy as np
+
+from gridhedge.kernels.arrays import Floats
+from gridhedge.network.grid import Grid
+from gridhedge.network.schema import NotNegative, Price, Table
+
+
+class Connection(Table):
+    """Buys and sells active power, and gives or takes reactive power for free."""
+
+    kind: Literal["grid"]
+    buy_per_mwh: Price
+    sell_per_mwh: Price = 0.0
+    import_limit_mw: NotNegative | None = None
+    export_limit_mw: NotNegative | None = None
+
+    def add_to(self, grid: Grid) -> None:
+        source = np.array([grid.feeder.source])
+        bought, sold, reactive = (grid.model.operate(1, lower) for lower in (0, 0, -np.inf))
+        grid.inject(source, bought - sold, reactive)
+        grid.model.pay("grid purchases", grid.priced(bought, self.buy_per_mwh))
+        grid.model.pay("grid sales", grid.priced(-sold, self.sell_per_mwh))
+        for name, limit, power in (
+            ("import", self.import_limit_mw, bought),
+            ("export", self.export_limit_mw, sold),
+        ):
+            if limit is not None:
+                grid.model.require(
+                    f"{name} limit of {limit:g} MW", grid.at_buses(source), limit - power
+                )
+        if self.export_limit_mw != 0:
+            self._refuse_arbitrage(grid)
+
+    def _refuse_arbitrage(self, grid: Grid) -> None:
+        """A linear model would buy and sell at once, and without end if neither has a limit."""
+
+        def hourly(price: Price) -> Floats:
+            days = grid.factors.history
+            if isinstance(price, str):
+                return days.values[..., days.columns.index(price)]
+            return np.broadcast_to(price, days.values.shape[:2])
+
+        buy, sell = hourly(self.buy_per_mwh), hourly(self.sell_per_mwh)
+        if np.any(sell > buy):
+            day, hour = np.argwhere(sell > buy)[0]
+            raise ValueError(
+                f"sell_per_mwh ({sell[day, hour]:g}) is above buy_per_mwh ({buy[day, hour]:g}) on"
+                f" {grid.factors.history.labels[day]} at {hour:02}:00, so buying and selling at once"
+                " would earn money; lower it, give both the same column, or set export_limit_mw = 0"
+            )

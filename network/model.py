@@ -1,0 +1,172 @@
+"""Named columns and rows for one period, repeated over all periods and made into a `TwoStage`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.formulations.problem import Period, Products, TwoStage
+from gridhedge.kernels.arrays import Floats, Ints, Sparse
+from gridhedge.network.expression import ABSENT, Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """First-stage columns: one for each place at which some of an asset may be built."""
+
+    asset: str
+    places: Sequence[str]
+    columns: Ints
+    size: Floats  # what one unit of the column builds
+    unit: str
+    cost: Floats  # of one unit, over the periods
+    most: Floats
+    integer: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """terms ≥ 0, or = 0. Row i reads as `name`, then `places[i]`."""
+
+    name: str
+    places: Sequence[str]
+    terms: Terms
+    equality: bool
+
+
+class Model:
+    """A model under construction. Costs are sums over the periods, with their weights."""
+
+    def __init__(self, weights: Floats) -> None:
+        self.weights = weights
+        self.candidates: list[Candidates] = []
+        self.rows: list[Rows] = []
+        self.costs: dict[str, Terms] = {}
+        self.slack: dict[str, Terms] = {}
+        self._limits: list[Rows] = []
+        self._y_lower, self._y_upper = np.zeros(0), np.zeros(0)
+        self._x_size = 0
+
+    def build(
+        self,
+        asset: str,
+        places: Sequence[str],
+        *,
+        size: Any,
+        unit: str,
+        cost: Any,
+        most: Any = 1,
+        integer: bool = True,
+    ) -> Terms:
+        """Add first-stage columns, from 0 to `most`."""
+        ones = np.ones(len(places))
+        columns = self._x_size + np.arange(len(places))
+        self._x_size += len(places)
+        self.candidates.append(
+            Candidates(asset, places, columns, size * ones, unit, cost * ones, most * ones, integer)
+        )
+        return Terms.of(len(places), x=columns)
+
+    def operate(self, size: int, lower: Any = 0.0, upper: Any = np.inf) -> Terms:
+        """Add recourse columns. A limit that can clash belongs in a row, where it has a name."""
+        columns = len(self._y_lower) + np.arange(size)
+        self._y_lower = np.append(self._y_lower, np.broadcast_to(lower, size))
+        self._y_upper = np.append(self._y_upper, np.broadcast_to(upper, size))
+        return Terms.of(size, y=columns)
+
+    def require(
+        self, name: str, places: Sequence[str], terms: Terms, *, zero: bool = False
+    ) -> None:
+        """Add the rows terms ≥ 0, or terms = 0, to every period."""
+        assert len(places) == terms.size
+        self.rows.append(Rows(name, places, terms, zero))
+
+    def limit(self, name: str, places: Sequence[str], terms: Terms) -> None:
+        """Add the rows terms ≥ 0 on x alone."""
+        self._limits.append(Rows(name, places, terms, False))
+
+    def pay(self, part: str, terms: Terms) -> None:
+        """Add a cost, linear in y, to every period."""
+        self.costs[part] = self.costs.get(part, Terms.zero(1)) + terms.total()
+
+    def pay_for_slack(self, part: str, amount: Terms, price: float) -> None:
+        """Price a use of slack, whose amount is then always reported."""
+        self.pay(part, price * amount)
+        self.slack[part] = self.slack.get(part, Terms.zero(1)) + amount.total()
+
+    def soften(self, part: str, price: float) -> None:
+        """Give each row that holds ξ priced slack, so that there is recourse for any ξ at all."""
+        for i, rows in enumerate(self.rows):
+            uncertain = np.unique(rows.terms.row[rows.terms.xi != ABSENT])
+            for sign in (1, -1) if rows.equality else (1,):
+                slack = self.operate(len(uncertain))
+                terms = self.rows[i].terms + sign * slack.to(uncertain, rows.terms.size)
+                self.rows[i] = replace(rows, terms=terms)
+                self.pay_for_slack(part, slack, price)
+
+    def row_names(self) -> list[tuple[str, str]]:
+        """The name and the place of each row of a period."""
+        return [(rows.name, place) for rows in self.rows for place in rows.places]
+
+    def problem(self, factors: int) -> TwoStage:
+        """Assemble the problem, in which each period has `factors` uncertain values."""
+        rows, cost = _stacked(self.rows), sum(self.costs.values(), Terms.zero(1))
+        m, n = rows.size, len(self._y_lower)
+        y, x, xi = rows.y != ABSENT, rows.x[0] != ABSENT, rows.xi != ABSENT
+        assert not np.any(y & (x | xi))
+        assert np.all((cost.y != ABSENT) & (cost.x == ABSENT))
+
+        def matrix(value: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Sparse:
+            return sparse.csr_array((value, (row, column)), shape=shape)
+
+        makers: dict[str, tuple[Terms, Callable[[Terms, Ints, Floats], Any]]] = {
+            "d": (cost.pick(cost.xi == ABSENT), lambda t, _, v: np.bincount(t.y, v, n)),
+            "D": (cost.pick(cost.xi != ABSENT), lambda t, _, v: matrix(v, t.y, t.xi, (n, factors))),
+            "e": (rows.pick(~(y | x | xi)), lambda t, _, v: np.bincount(t.row, v, m)),
+            "E": (rows.pick(x & ~xi), lambda t, j, v: matrix(v, t.row, j, (m, self._x_size))),
+            "F": (rows.pick(y), lambda t, _, v: matrix(v, t.row, t.y, (m, n))),
+            "G": (rows.pick(xi & ~x), lambda t, _, v: matrix(-v, t.row, t.xi, (m, factors))),
+            "Gx": (rows.pick(xi & x), lambda t, j, v: Products(t.row, j, t.xi, -v)),
+        }
+        shared, overrides = {}, {}
+        for name, (terms, make) in makers.items():
+            columns, values = np.broadcast_arrays(terms.x, terms.value)
+            shared[name] = make(terms, columns[0], values[0])
+            if np.any(columns != columns[0]) or np.any(values != values[0]):
+                overrides[name] = [make(terms, *own) for own in zip(columns, values, strict=True)]
+
+        def first_stage(field: str) -> Any:
+            parts = [np.broadcast_to(getattr(c, field), len(c.places)) for c in self.candidates]
+            return np.concatenate([np.zeros(0), *parts])
+
+        limits = _stacked(self._limits)
+        on_x = limits.pick(limits.x[0] != ABSENT)
+        constant = limits.pick(limits.x[0] == ABSENT)
+        return TwoStage.from_efg(
+            c=first_stage("cost"),
+            x_bounds=(0, first_stage("most")),
+            integrality=first_stage("integer"),
+            constraints=(
+                matrix(on_x.value[0], on_x.row, on_x.x[0], (limits.size, self._x_size)),
+                -np.bincount(constant.row, constant.value[0], limits.size),
+                np.inf,
+            ),
+            equality=np.concatenate([np.full(r.terms.size, r.equality) for r in self.rows]),
+            y_bounds=(self._y_lower, self._y_upper),
+            periods=[
+                Period(weight=weight, **{name: each[t] for name, each in overrides.items()})
+                for t, weight in enumerate(self.weights)
+            ],
+            **shared,
+        )
+
+
+def _stacked(blocks: list[Rows]) -> Terms:
+    ends = np.cumsum([0, *(rows.terms.size for rows in blocks)])
+    placed = (
+        rows.terms.to(np.arange(start, end), ends[-1])
+        for rows, start, end in zip(blocks, ends[:-1], ends[1:], strict=True)
+    )
+    return sum(placed, Terms.zero(ends[-1]))

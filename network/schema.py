@@ -1,0 +1,62 @@
+"""What all tables of a study file have in common."""
+
+import difflib
+import reprlib
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+
+class Table(BaseModel):
+    """A table that refuses unknown keys, NaN, infinity and values of another type."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+def _as_name(value: Any) -> Any:
+    return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
+
+
+Name = Annotated[str, BeforeValidator(_as_name), Field(min_length=1)]
+Places = Literal["all"] | Annotated[list[Name], Field(min_length=1)]
+Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+# One price, one for each hour of the day, or the name of a series column.
+Price = float | Annotated[list[float], Field(min_length=24, max_length=24)] | str
+
+
+def describe_errors(error: ValidationError, tables: Any, root: type[Table]) -> str:
+    """Word pydantic's findings by study key, one line for each."""
+    faults: dict[str, list[str]] = {}
+    for fault in error.errors():
+        # pydantic puts the names of a union's members among the keys, so follow the real tables.
+        keys, inside = [], tables
+        for part in fault["loc"]:
+            here = part in inside if isinstance(inside, dict) else isinstance(part, int)
+            if here and isinstance(inside, dict | list):
+                keys.append(str(part))
+                inside = inside[part]  # type: ignore[index]
+        last, rule = str(fault["loc"][-1]), fault["msg"].removeprefix("Input ")
+        if fault["type"] == "extra_forbidden":
+            near = difflib.get_close_matches(last, _all_keys(root) - {last}, 1)
+            rule = "is an unknown key" + (f"; did you mean {near[0]}?" if near else "")
+        elif fault["type"] == "missing":
+            keys, rule = [*keys, last], "is missing"
+        elif fault["type"] == "union_tag_not_found":
+            keys, rule = [*keys, "kind"], "is missing"
+        elif fault["type"] == "union_tag_invalid":
+            context = fault["ctx"]
+            keys = [*keys, "kind"]
+            rule = f"is {context['tag']!r}, but should be one of {context['expected_tags']}"
+        elif fault["type"] == "model_type":
+            rule = "should be a table"
+        elif ".".join(keys) not in faults:
+            rule = f"is {reprlib.repr(fault['input'])}, but {rule[0].lower()}{rule[1:]}"
+        faults.setdefault(".".join(keys), []).append(rule)
+    return "\n".join(f"{key} {', or '.join(rules)}" for key, rules in faults.items())
+
+
+def _all_keys(root: type[Table]) -> set[str]:
+    schema = root.model_json_schema()
+    return {key for table in (schema, *schema["$defs"].values()) for key in table["properties"]}

@@ -1,0 +1,203 @@
+"""Study files: their tables, and the feeder and days that they point to."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, ValidationError
+
+from gridhedge.network.assets import Asset
+from gridhedge.network.days import Days, random_days, representative_days, whole_days
+from gridhedge.network.feeder import Feeder
+from gridhedge.network.feeder_files import BUNDLED_FEEDERS, read_feeder
+from gridhedge.network.files import read_text
+from gridhedge.network.grid import look_up
+from gridhedge.network.laws import FlowLaw
+from gridhedge.network.schema import Count, Name, NotNegative, Positive, Table, describe_errors
+from gridhedge.network.series import BUNDLED_SERIES, read_series
+from gridhedge.network.uncertainty import UncertaintyTable
+
+FORMAT = 1
+
+
+class FeederTable(Table):
+    """A length or a rating is one number for all lines, or a table by line with a "default"."""
+
+    file: Name
+    load_scale: Positive = 1.0
+    length_km: NotNegative | dict[str, NotNegative] | None = None
+    rating_mva: Positive | dict[str, Positive] | None = None
+
+
+class SeriesTable(Table):
+    file: Name
+    divide_by: dict[str, Positive | Literal["peak"]] = Field(default_factory=dict)
+
+
+class DaysTable(Table):
+    utc_offset_hours: float = 0.0
+    method: Literal["all", "kmeans", "random"] = "all"
+    count: Count | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
+class LoadTable(Table):
+    """Without `buses`, the profile serves every bus that no other table lists."""
+
+    profile: Name
+    buses: Annotated[list[Name], Field(min_length=1)] | None = None
+
+
+class SolverTable(Table):
+    gap: NotNegative = 0.01
+    time_limit_s: NotNegative | None = None
+    method: Name = "auto"
+    solver: Name = "auto"
+    threads: Count | None = None
+
+
+class StudyFile(Table):
+    format: int
+    name: Name | None = None
+    feeder: FeederTable
+    flow: FlowLaw = FlowLaw()
+    series: Annotated[list[SeriesTable], Field(min_length=1)]
+    days: DaysTable = DaysTable()
+    load: list[LoadTable] = Field(default_factory=list)
+    asset: list[Asset] = Field(default_factory=list)
+    uncertainty: UncertaintyTable = UncertaintyTable()
+    solver: SolverTable = SolverTable()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """A study as `read_study` returns it: the feeder, and all else that `plan` needs."""
+
+    name: str
+    feeder: Feeder
+    _path: Path
+    _file: StudyFile
+    _history: Days  # every whole day of the series
+    _days: Days  # the training days
+
+
+@contextmanager
+def about(where: object) -> Iterator[None]:
+    """Say where in a study a ValueError arose."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{where}: {error}") from None
+
+
+def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Study:
+    """Read a study file, and the files that it names relative to its own folder.
+
+    `changes` replaces keys first, as in {"days.count": 10, "asset.0.capacity_mw": 2.0}; the value
+    None removes one. Any fault raises a ValueError that names the key.
+    """
+    path = Path(path)
+    if path.is_dir():
+        path /= "study.toml"
+    if not path.is_file():
+        raise ValueError(f"{path}: there is no such file")
+    text = read_text(path)
+    with about(path):
+        tables = tomllib.loads(text)
+        for key, value in (changes or {}).items():
+            _change(tables, key, value)
+        _require_format(tables.get("format"))
+        try:
+            file = StudyFile.model_validate(tables)
+        except ValidationError as error:
+            raise ValueError(describe_errors(error, tables, StudyFile)) from None
+        with about("feeder"):
+            feeder = _feeder(file.feeder, path.parent)
+        frame = _frame(file.series, path.parent)
+        with about("days"):
+            history = whole_days(frame, file.days.utc_offset_hours)
+            days = _training_days(file.days, history)
+    return Study(file.name or path.stem, feeder, path, file, history, days)
+
+
+def _require_format(found: Any) -> None:
+    if found is None:
+        raise ValueError(f"the file must begin with format = {FORMAT}")
+    if found != FORMAT:
+        raise ValueError(f"format is {found!r}, but this gridhedge reads format {FORMAT}")
+
+
+def _change(tables: Any, key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+
+    def place(container: Any, part: str) -> Any:
+        if isinstance(container, dict):
+            return part
+        if not (isinstance(container, list) and part.isdecimal() and int(part) < len(container)):
+            raise ValueError(f"cannot change {key}: there is no {part!r} there; lists count from 0")
+        return int(part)
+
+    for part in parents:
+        index = place(tables, part)
+        tables = tables.setdefault(index, {}) if isinstance(tables, dict) else tables[index]
+    index = place(tables, last)
+    if value is not None:
+        tables[index] = value
+    elif isinstance(tables, list) or index in tables:
+        del tables[index]
+    else:
+        raise ValueError(f"cannot remove {key}: the study does not set it")
+
+
+def _feeder(table: FeederTable, folder: Path) -> Feeder:
+    feeder = read_feeder(table.file if table.file in BUNDLED_FEEDERS else folder / table.file)
+    changed: dict[str, Any] = {
+        "load_mw": table.load_scale * feeder.load_mw,
+        "load_mvar": table.load_scale * feeder.load_mvar,
+    }
+    for field in ("length_km", "rating_mva"):
+        given = getattr(table, field)
+        by_line = dict(given) if isinstance(given, dict) else {"default": given}
+        values = changed[field] = getattr(feeder, field).copy()
+        if (default := by_line.pop("default", None)) is not None:
+            values[:] = default
+        with about(field):
+            values[look_up("line", list(by_line), feeder.line_names)] = list(by_line.values())
+    return replace(feeder, **changed)
+
+
+def _frame(tables: list[SeriesTable], folder: Path) -> pd.DataFrame:
+    frames: list[pd.DataFrame] = []
+    for i, table in enumerate(tables):
+        with about(f"series.{i}"):
+            frame = read_series(table.file if table.file in BUNDLED_SERIES else folder / table.file)
+            for column, divisor in table.divide_by.items():
+                if column not in frame:
+                    near = difflib.get_close_matches(column, list(frame), 1, 0.0)[0]
+                    raise ValueError(f"divide_by: there is no column {column!r}; is it {near!r}?")
+                size = float(np.abs(frame[column]).max()) if divisor == "peak" else divisor
+                frame[column] /= size or 1.0
+            if frames and not frame.index.equals(frames[0].index):
+                raise ValueError("its time stamps must be the same as those of series.0")
+            if repeated := [c for earlier in frames for c in earlier if c in frame]:
+                raise ValueError(f"an earlier series also has a column {repeated[0]!r}")
+        frames.append(frame)
+    return pd.concat(frames, axis=1)
+
+
+def _training_days(table: DaysTable, history: Days) -> Days:
+    if table.method == "all":
+        if table.count is not None:
+            raise ValueError('count needs method = "kmeans" or "random"')
+        return history
+    if table.count is None:
+        raise ValueError(f'method = "{table.method}" needs a count')
+    choose = representative_days if table.method == "kmeans" else random_days
+    return choose(history, table.count, table.seed)

@@ -17,7 +17,8 @@ from gridhedge.formulations.derived import costless, far_plans
 from gridhedge.formulations.distributions import Wasserstein
 from gridhedge.formulations.extensive import counterpart, solve_counterpart
 from gridhedge.formulations.loop.master import Master
-from gridhedge.formulations.loop.search import Search, Unbounded
+from gridhedge.formulations.loop.nodes import Cutter, Unbounded
+from gridhedge.formulations.loop.search import search
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import Callback, Record, Stop
 from gridhedge.formulations.recourse import Recourse, require_problem, require_width
@@ -134,7 +135,7 @@ class _Run:
         first = record.first._replace(lower=lower, upper=upper)
         master = Master(first, self.adversary, self.chosen, self.threads, record.clock)
         try:
-            return Search(master, self.adversary, record, cache(self._has_ray)).run()
+            return search(Cutter(master, self.adversary, record, cache(self._has_ray)))
         except Unbounded:
             feasible = self._aside(costless(self.problem))
         if feasible.status == Status.INFEASIBLE:

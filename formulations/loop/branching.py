@@ -12,6 +12,8 @@ from gridhedge.kernels.arrays import Floats, Ints, Sparse
 
 MOST_CLUSTERED = 2000  # columns; clustering takes their square in memory
 FRACTIONAL = 1e-6
+COST_WEIGHT = 10.0  # columns whose costs differ by a fifth are as unlike as any cuts make them
+NEIGHBOURS = 4
 
 
 class Branching:
@@ -26,8 +28,12 @@ class Branching:
             self.sums, self.similar = _cluster(cost, cuts)
         self.objects = sparse.vstack([sparse.eye_array(count), self.sums], format="csr")
         size = np.diff(self.objects.indptr)
-        weight = self.objects @ (np.abs(cost) + 1e-3 * np.abs(cost).max() + 1e-300) / np.sqrt(size)
-        self._prior = weight / weight.max()
+        weight = (
+            self.objects
+            @ (np.abs(cost) + 1e-3 * np.abs(cost).max(initial=0.0) + 1e-300)
+            / np.sqrt(size)
+        )
+        self._prior = weight / weight.max(initial=1e-300)
         self._gain, self._trials = np.zeros((2, 2, len(size)))
 
     def choose(self, values: Floats) -> int | None:
@@ -72,7 +78,4 @@ def _cluster(cost: Floats, cuts: Floats) -> tuple[Sparse, Ints]:
     )
     table = squareform(distance)
     np.fill_diagonal(table, np.inf)
-    return sums, np.argsort(table, axis=1, kind="stable")[:, : min(4, count - 1)]
-
-
-COST_WEIGHT = 10.0
+    return sums, np.argsort(table, axis=1, kind="stable")[:, : min(NEIGHBOURS, count - 1)]

@@ -39,6 +39,8 @@ class Master:
         self.radius = 0.0  # of the box in which an unbounded LP is searched
         self._precision = 0.0  # in cost: cuts that together gain less are left waiting
         self._covered = np.isfinite(adversary.lower)  # the auxiliary variables that have a floor
+        # Cuts that ought to move the answer and do not have met the limits of rounding.
+        self._last, self._expects_change, self._unmoved = np.zeros(0), False, 0
         self._lp = self._new_lp(solver, threads)
 
     def cuts(self) -> Floats:
@@ -77,7 +79,8 @@ class Master:
             return False
         terms = rows * np.concatenate([at.x, at.aux])
         short = bounds - terms.sum(axis=1) - 1e-10 * np.abs(terms).sum(axis=1)
-        return bool(first.any() or np.any(short > 1.01 * margin))
+        self._expects_change = bool(first.any() or np.any(short > 1.01 * margin))
+        return self._expects_change and self._unmoved < 3
 
     def solve(self, cutoff: float = math.inf) -> Relaxed:
         """Solve over the whole pool, or until the bound reaches `cutoff`."""
@@ -91,6 +94,8 @@ class Master:
             return Relaxed(math.inf, z[:0], z[:0], lp.basis)
         bound = float((lp.cost * z).sum()) if proven else -math.inf
         z = np.clip(z, lp.lower, lp.upper)
+        self._unmoved = (self._unmoved + self._expects_change) * np.array_equal(z, self._last)
+        self._last, self._expects_change = z, False
         return Relaxed(bound, z[: self.n], z[self.n :], lp.basis)
 
     def widen(self) -> bool:

@@ -84,9 +84,9 @@ def rescaled(rng, data):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_costs_equal_those_of_highs_however_the_lp_is_scaled(kind, seeds=25):
+def test_costs_equal_those_of_highs_however_the_lp_is_scaled(kind):
     seen = set()
-    for seed in range(seeds):
+    for seed in range(25):
         rng = np.random.default_rng([seed, KINDS.index(kind)])
         data, x, points = random_lp(rng, kind)
         expected = np.array([by_highs(data, x, xi) for xi in points])
@@ -99,10 +99,10 @@ def test_costs_equal_those_of_highs_however_the_lp_is_scaled(kind, seeds=25):
 
 @pytest.mark.parametrize("fallback", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
-def test_duals_and_rays_prove_each_answer(kind, fallback, monkeypatch, seeds=12):
+def test_duals_and_rays_prove_each_answer(kind, fallback, monkeypatch):
     if fallback:
         monkeypatch.setattr(kernel, "LARGE", 0)
-    for seed in range(seeds):
+    for seed in range(12):
         data, x, points = random_lp(np.random.default_rng([seed, 7]), kind)
         batch = solve(data, x, points, duals=True, recourse=True)
         for xi, cost, violation, dual, y in zip(

@@ -1,0 +1,148 @@
+"""One part of the search space, and the exchange between master and adversary that bounds it."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gridhedge.formulations.adversaries.base import Adversary, Effort
+from gridhedge.formulations.loop.branching import Branching
+from gridhedge.formulations.loop.master import Master, Relaxed
+from gridhedge.formulations.record import Record
+from gridhedge.kernels.arrays import Floats
+from gridhedge.kernels.pooled import Basis
+
+PROOF_SHARE = 0.1  # of the gap, left to the adversary's proof
+PROOF_TIME = 0.6  # the share of a time limit after which the best plan is proven first
+CLOSE = 0.2  # of the gap: a fractional plan whose cuts gain less is left to branching
+
+_newest_first = itertools.count(0, -1)
+
+
+class Unbounded(Exception):
+    """The cost has no floor, if there is a plan at all."""
+
+
+@dataclass(order=True)
+class Node:
+    """Bounds on every branching object. Nodes sort by their bound on cost."""
+
+    bound: float
+    lower: Floats = field(compare=False)
+    upper: Floats = field(compare=False)
+    basis: Basis | None = field(default=None, compare=False)
+    branch: tuple[int, bool, float] | None = field(default=None, compare=False)
+    age: int = field(default_factory=lambda: next(_newest_first))
+
+    def child(self, j: int, value: float, up: bool) -> "Node":
+        """The part above or below the fractional `value` of object j."""
+        lower, upper = self.lower, self.upper
+        if up:
+            lower = lower.copy()
+            lower[j] = math.ceil(value)
+        else:
+            upper = upper.copy()
+            upper[j] = math.floor(value)
+        return Node(
+            self.bound, lower, upper, self.basis, (j, up, 1 - value % 1 if up else value % 1)
+        )
+
+
+class Cut(NamedTuple):
+    """Where cutting left a node: the objects' values, and one to branch on if that would help."""
+
+    values: Floats
+    chosen: int | None
+
+
+class Cutter:
+    """Puts the master's plans to the adversary, and the adversary's cuts to the master."""
+
+    def __init__(
+        self, master: Master, adversary: Adversary, record: Record, has_ray: Callable[[], bool]
+    ) -> None:
+        """`has_ray` says whether the cost falls without end in some direction of x."""
+        self.master, self.adversary, self.record, self.has_ray = master, adversary, record, has_ray
+        self.branching = Branching(np.zeros(0), np.zeros((0, 0)))
+        self.work = 0.0  # in answers from the adversary
+
+    def ask(
+        self, at: Relaxed | None, x: Floats, effort: Effort = Effort.SEARCH
+    ) -> tuple[float, bool]:
+        """Put x to the adversary. Returns its value, and whether a new cut cuts off `at`."""
+        record = self.record
+        best = hopeful.value if (hopeful := record.hopeful) else math.inf
+        tolerance = PROOF_SHARE * record.tolerance(best if hopeful else 0.0)
+        with record.clock.phase("adversary"):
+            response = self.adversary.respond(x, effort, tolerance)
+        self.work += 1
+        if response.value == -math.inf:
+            raise Unbounded
+        if response.value == math.inf:
+            record.unserved.append(response.worst_case().points)
+        value = float((record.first.c * x).sum()) + response.value
+        progress = self.master.add(response.cuts, at)
+        if record.is_plan(x):
+            exact = response.upper <= response.value
+            record.offer(x, response, Effort.PROVE if exact else effort)
+            if value < best:
+                self.calibrate(x, value)
+                if not exact and effort == Effort.SEARCH:
+                    again, more = self.ask(at, x, Effort.BOUND)
+                    return max(value, again), progress or more
+        return value, progress
+
+    def calibrate(self, x: Floats, value: float) -> None:
+        size = float(np.abs(self.record.first.c * x).sum()) + abs(value)
+        self.master.calibrate(size, min(0.02 * self.record.tolerance(value), 1e-4 * size))
+
+    def prove(self, *, only_if_late: bool = False) -> bool:
+        """Work on the proof of the best plan. False if there is nothing to do."""
+        record = self.record
+        if only_if_late and record.clock.share_used() < PROOF_TIME:
+            return False
+        if not (plan := record.hopeful) or plan.effort == Effort.PROVE:
+            return False
+        self.ask(None, plan.x)  # what the adversary has learnt since may rule the plan out
+        if (still := record.hopeful) and np.array_equal(still.x, plan.x):
+            self.ask(None, plan.x, Effort.PROVE)
+        record.report("proof")
+        return True
+
+    def widen(self, relaxed: Relaxed) -> bool:
+        """Look further afield, if it was a box that held the LP's answer."""
+        if relaxed.bound > -math.inf or not self.master.radius:
+            return False
+        if self.has_ray():
+            raise Unbounded
+        return self.master.widen()
+
+    def cut(self, node: Node, cutoff: float, rounds: int) -> Cut:
+        """Raise the node's bound towards `cutoff`, cutting a fractional plan `rounds` times."""
+        master, record, integers = self.master, self.record, self.master.integers
+        master.restrict(node.lower, node.upper, node.basis)
+        while True:
+            self.prove(only_if_late=True)
+            relaxed = master.solve(cutoff)
+            self.work += 0.2
+            node.bound, node.basis = max(node.bound, relaxed.bound), relaxed.basis
+            if node.bound >= cutoff:
+                return Cut(node.lower, None)
+            values = np.clip(self.branching.objects @ relaxed.x[integers], node.lower, node.upper)
+            chosen = self.branching.choose(values)
+            if chosen is None:
+                _, progress = self.ask(relaxed, record.rounded(relaxed.x))
+                if not progress and not self.widen(relaxed):
+                    # Rounding may be what lost the plan: a binary at 1e-7 can switch on a lot.
+                    error = np.abs(values - np.round(values))[: len(integers)]
+                    return Cut(values, int(error.argmax()) if error.any() else None)
+            elif rounds == 0:
+                return Cut(values, chosen)
+            else:
+                value, progress = self.ask(relaxed, relaxed.x)
+                rounds -= value < math.inf  # feasibility cuts are free
+                if not progress or value - relaxed.bound <= CLOSE * record.tolerance(value):
+                    return Cut(values, chosen)

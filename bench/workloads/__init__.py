@@ -1,0 +1,19 @@
+"""The workloads. A new one is a module here that defines a `Workload`, and an entry below."""
+
+from collections.abc import Sequence
+
+from gridhedge.bench.workload import Workload
+from gridhedge.bench.workloads.plans import FACTORS, STOCHASTIC, YEAR
+from gridhedge.bench.workloads.recourse import RECOURSE
+from gridhedge.bench.workloads.training_days import TRAINING_DAYS
+
+WORKLOADS = (RECOURSE, STOCHASTIC, YEAR, FACTORS, TRAINING_DAYS)
+
+
+def select(names: Sequence[str]) -> list[Workload]:
+    """Return the workloads named or, given no names, those that have a peer."""
+    known = {workload.name: workload for workload in WORKLOADS}
+    for name in names:
+        if name not in known:
+            raise ValueError(f"there is no workload {name!r}; there are: {', '.join(known)}")
+    return [known[name] for name in dict.fromkeys(names)] or [w for w in WORKLOADS if w.peers]

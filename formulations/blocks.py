@@ -233,8 +233,8 @@ def _terms(variants: list[Period], x_size: int, width: int) -> Terms:
         if field == "Gx":
             return tuple(data)
         if field == "e":
-            rows = np.flatnonzero(data)
-            return rows, np.full(len(rows), x_size), np.full(len(rows), width), -data[rows]
+            held = np.flatnonzero(data)
+            return held, np.full(len(held), x_size), np.full(len(held), width), -data[held]
         rows, columns, values = entries(data)
         if field == "E":
             return rows, columns, np.full(len(rows), width), -values

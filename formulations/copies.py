@@ -44,7 +44,10 @@ def copies(blocks: Blocks, block: Ints, points: Floats) -> Copies:
     return Copies(
         sparse.vstack([part.on_x for part in parts], format="csr"),
         sparse.block_diag([part.on_y for part in parts], format="csr"),
-        *map(joined, ("row_lower", "row_upper", "lower", "upper")),
+        joined("row_lower"),
+        joined("row_upper"),
+        joined("lower"),
+        joined("upper"),
         sparse.hstack([part.costs for part in parts], format="csr"),
         joined("row_copy").astype(int),
         joined("row_index").astype(int),
@@ -62,7 +65,7 @@ def _of_family(family: Family, blocks: Blocks, block: Ints, points: Floats, own:
     row = copy * m + terms.row[term]
     value = scale[terms.row[term]] * terms.value[term] * xi[copy, terms.xi_index[term]]
     constant = terms.x_index[term] == blocks.x_size
-    rhs = np.bincount(row[constant], value[constant], count * m)
+    rhs = np.asarray(np.bincount(row[constant], value[constant], count * m), np.float64)
     on_x = sparse.csr_array(
         (-value[~constant], (row[~constant], terms.x_index[term[~constant]].astype(int))),
         shape=(count * m, blocks.x_size),

@@ -1,8 +1,10 @@
 """Single-shot counterparts: one program that holds a copy of the recourse for every scenario."""
 
+import heapq
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -18,9 +20,10 @@ from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import ABSOLUTE_GAP, Record
 from gridhedge.formulations.result import Status
 from gridhedge.kernels.arrays import Floats, Ints
-from gridhedge.kernels.solvers import Outcome, Program, Session
+from gridhedge.kernels.solvers import Outcome, Program, Session, Solution
 
 MOST_MOVES = 100_000  # copies in the counterpart of a Wasserstein ball over a box
+TIGHT = {"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ def counterpart(problem: TwoStage, blocks: Blocks, risk: Empirical | Wasserstein
     sample = np.arange(len(block)) // len(blocks)
     points = blocks.split(samples).reshape(len(block), blocks.width)
     nominal = copies(blocks, block, points)
-    # Costs of about 1 keep a solver's absolute tolerances meaningful, however many samples share them.
+    # Costs of about 1 keep a solver's absolute tolerances meaningful for any number of samples.
     unit = typical_size(problem._first.c, nominal.costs.data * weights.mean())
     money = typical_size(nominal.costs.data)  # the unit of the variables that stand for costs
     program = Assembly()
@@ -53,8 +56,8 @@ def counterpart(problem: TwoStage, blocks: Blocks, risk: Empirical | Wasserstein
             # CVaR = min t + E (cost − t)⁺ / (1 − level); at level 1 no cost may exceed t.
             share, level, count = risk.cvar_weight * money / unit, risk.cvar_level, len(samples)
             t = program.columns(1, -np.inf, cost=share)
-            price = share * weights / (1 - level) if level < 1 else 0.0
-            excess = program.columns(count, 0, np.inf if level < 1 else 0, price)
+            charge = share * weights / (1 - level) if level < 1 else 0.0
+            excess = program.columns(count, 0, np.inf if level < 1 else 0, charge)
             by_sample = sparse.csr_array((np.ones(len(block)), (sample, np.arange(len(block)))))
             totals = by_sample @ nominal.costs / money
             program.rows(
@@ -88,7 +91,7 @@ def counterpart(problem: TwoStage, blocks: Blocks, risk: Empirical | Wasserstein
 
 
 def _all_moves(points: Floats, lower: Floats, upper: Floats) -> tuple[Ints, Floats]:
-    """List every way to set each coordinate to its lower bound, its own value or its upper bound."""
+    """List every way to leave each coordinate, or set it to its lower or upper bound."""
     cell, moved = np.arange(len(points)), points
     for j, side in itertools.product(range(points.shape[1]), (lower, upper)):
         movable = np.flatnonzero(
@@ -108,8 +111,14 @@ def _all_moves(points: Floats, lower: Floats, upper: Floats) -> tuple[Ints, Floa
 def solve_counterpart(
     single: Counterpart, adversary: Adversary, record: Record, solver: str, threads: int
 ) -> Status:
-    """Solve the program, and have the adversary cost its rounded plans."""
-    clock, n = record.clock, len(record.first.c)
+    """Solve the program, and have the adversary cost its rounded plans.
+
+    A plan that leans on the solver's tolerances does not survive that. The program is then solved
+    again: in parts that pin the integer at fault, or else with tighter tolerances.
+    """
+    clock, n, order = record.clock, len(record.first.c), itertools.count()
+    parts = [(-math.inf, next(order), single.program, False)]
+    settled = math.inf  # the least bound of the parts that solving again cannot raise
 
     def cost(z: Floats, _: float = 0.0) -> None:
         x = record.rounded(z[:n])
@@ -117,26 +126,64 @@ def solve_counterpart(
             with clock.unlimited(), clock.phase("adversary"):
                 record.offer(x, adversary.respond(x, Effort.PROVE, 0.0), Effort.PROVE)
 
-    with Session(single.program, solver, threads=threads) as session, clock.phase("solver"):
-        solution = session.solve(
-            gap=0.99 * record.gap,
-            absolute_gap=0.5 * ABSOLUTE_GAP / single.unit,
-            time_limit=clock.left(),
-            on_solution=cost,
-            on_bound=lambda lower, _: record.report(
-                "extensive", min(lower * single.unit, record.upper)
-            ),
-        )
-    if solution.outcome == Outcome.INFEASIBLE:
-        record.unserved.append(single.points())
-        return Status.INFEASIBLE
-    if solution.outcome == Outcome.UNBOUNDED:
-        return Status.UNBOUNDED
-    if solution.z is not None:
-        cost(solution.z)
-    record.report("extensive", solution.bound * single.unit)
-    if solution.interrupted:
-        raise KeyboardInterrupt
-    if solution.outcome == Outcome.STOPPED:
-        raise OutOfTime
-    return Status.APPROXIMATE
+    def floor() -> float:
+        return min(parts[0][0] if parts else math.inf, settled)
+
+    def progress(lower: float, _: float) -> None:
+        record.report("extensive", min(lower * single.unit, floor(), record.upper))
+
+    def run(program: Program, tight: bool) -> Solution:
+        options = TIGHT if tight else None
+        session = Session(program, solver, threads=threads, options=options)
+        with session, clock.phase("solver"):
+            return session.solve(
+                gap=0.99 * record.gap,
+                absolute_gap=0.5 * ABSOLUTE_GAP / single.unit,
+                time_limit=clock.left(),
+                on_solution=cost,
+                on_bound=progress,
+            )
+
+    while parts and not record.is_closed():
+        bound, _, program, tight = heapq.heappop(parts)
+        solution = run(program, tight)
+        if solution.outcome == Outcome.UNBOUNDED:
+            return Status.UNBOUNDED
+        if solution.outcome != Outcome.INFEASIBLE:
+            bound, again = max(bound, solution.bound * single.unit), []
+            if solution.z is not None:
+                cost(solution.z)
+                again = [(part, tight) for part in _pinned(program, solution.z)]
+            if not (again or tight) and solver == "highs":
+                again = [(program, True)]
+            if not again:
+                settled = min(settled, bound)
+            for part, tight in again:
+                heapq.heappush(parts, (bound, next(order), part, tight))
+        if floor() < math.inf:
+            record.report("extensive", floor())
+        if solution.interrupted:
+            raise KeyboardInterrupt
+        if solution.outcome == Outcome.STOPPED:
+            raise OutOfTime
+    if floor() < math.inf or record.proven:
+        return Status.APPROXIMATE
+    record.unserved.append(single.points())
+    return Status.INFEASIBLE
+
+
+def _pinned(program: Program, z: Floats) -> Iterator[Program]:
+    """Split the program at, below and above the integer whose rounding moves the rows most."""
+    if program.integer is None:
+        return
+    whole = np.round(z)
+    leverage = abs(program.A).sum(axis=0) + np.abs(program.cost)
+    error = np.abs(z - whole) * leverage * (program.integer & (program.lower < program.upper))
+    if not error.any():
+        return
+    j = error.argmax()
+    for least, most in ((whole[j], whole[j]), (-np.inf, whole[j] - 1), (whole[j] + 1, np.inf)):
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[j], upper[j] = max(lower[j], least), min(upper[j], most)
+        if lower[j] <= upper[j]:
+            yield replace(program, lower=lower, upper=upper)

@@ -47,6 +47,8 @@ class Record:
         self.unserved: list[Floats] = []  # the points behind the feasibility cuts
         self._history: list[Iteration] = []
         self._sizes = abs(first.A)
+        # A whole or fixed entry is exact, so its big-M must not loosen the row when it is 0.
+        self._noise = 1e-2 * (~first.integer & (first.lower < first.upper))
 
     @property
     def upper(self) -> float:
@@ -70,8 +72,8 @@ class Record:
             size = float(np.abs(self.first.c * self.proven.x).sum()) + abs(upper)
             if lower - upper > CONTRADICTION * size + ABSOLUTE_GAP:
                 raise SolverError(
-                    f"the lower bound {lower:.9g} exceeds the cost {upper:.9g} of a plan, so a solver"
-                    " has erred; the likely cause is coefficients of very different sizes."
+                    f"the lower bound {lower:.9g} exceeds the cost {upper:.9g} of a plan, so a"
+                    " solver has erred; the likely cause is coefficients of very different sizes."
                 )
             if upper - lower <= ROUNDING * size:
                 lower = upper
@@ -90,11 +92,11 @@ class Record:
         )
 
     def is_plan(self, x: Floats) -> bool:
-        """Say whether x, which is within its bounds, is whole where it must be and meets its rows."""
+        """Say whether x, within its bounds, is whole where it must be and meets its rows."""
         first = self.first
         if np.any(x[first.integer] % 1):
             return False
-        rows, slack = first.A @ x, ROW_TOLERANCE * (self._sizes @ (np.abs(x) + 1e-2))
+        rows, slack = first.A @ x, ROW_TOLERANCE * (self._sizes @ (np.abs(x) + self._noise))
         return bool(np.all((rows >= first.row_lower - slack) & (rows <= first.row_upper + slack)))
 
     def offer(self, x: Floats, response: Response, effort: Effort) -> None:

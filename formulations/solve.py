@@ -10,11 +10,12 @@ import numpy as np
 from gridhedge.formulations import checks
 from gridhedge.formulations.adversaries import Uncertainty, adversary_for, simplest
 from gridhedge.formulations.adversaries.base import Adversary
+from gridhedge.formulations.adversaries.wasserstein_free import FreeBallAdversary
 from gridhedge.formulations.assembly import typical_size
 from gridhedge.formulations.blocks import Blocks, find_blocks
 from gridhedge.formulations.clock import Clock, OutOfTime
 from gridhedge.formulations.derived import costless, far_plans
-from gridhedge.formulations.distributions import Wasserstein
+from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.extensive import counterpart, solve_counterpart
 from gridhedge.formulations.loop.master import Master
 from gridhedge.formulations.loop.nodes import Cutter, Unbounded
@@ -114,6 +115,7 @@ class _Run:
             ):
                 # The solver's plan leaned on its tolerances, and did not survive rounding.
                 method, ending = "benders", self._benders()
+            message = self._explain(ending)
         except Stop:
             ending, message = Status.STOPPED, "stopped by the callback"
         except OutOfTime:
@@ -121,6 +123,29 @@ class _Run:
         except KeyboardInterrupt:
             ending, message = Status.STOPPED, "stopped by an interrupt"
         return self.record.result(ending, method, self.chosen, message)
+
+    def _explain(self, ending: Status) -> str:
+        """Say why a finished method has no optimal plan, should it have none."""
+        if ending == Status.UNBOUNDED:
+            return "there are feasible plans, and their cost has no floor"
+        if ending == Status.APPROXIMATE:
+            return (
+                "the method finished without closing the bounds; the likely cause is a gap near"
+                " rounding error, or coefficients of very different sizes"
+            )
+        if isinstance(self.adversary, FreeBallAdversary):
+            mean = Empirical(self.risk.samples, self.risk.weights)
+            if self._aside(costless(self.problem), mean).status != Status.INFEASIBLE:
+                self.record.unserved.append(self.adversary.far_points())
+                return (
+                    "a Wasserstein ball without a support needs complete recourse, and no plan has"
+                    " recourse for every ξ; give a support, or priced slack to each uncertain row."
+                    " worst_case.points only show the directions if x can grow to serve them"
+                )
+            self.record.unserved.append(mean.samples[mean.weights > 0])
+        if any(len(points) for points in self.record.unserved):
+            return "no plan within the constraints of x has recourse at all of worst_case.points"
+        return "no x meets its own bounds, constraints and integrality"
 
     def _extensive(self) -> Status:
         with self.record.clock.phase("set-up"):
@@ -149,8 +174,8 @@ class _Run:
             self.problem._first.c
         )
 
-    def _aside(self, problem: TwoStage) -> Result:
+    def _aside(self, problem: TwoStage, risk: Uncertainty | None = None) -> Result:
         """Solve a derived problem on this solve's clock."""
         record = Record(problem._first, 0.5, self.record.clock, None)
-        run = _Run(problem, self.risk, record, self.chosen, self.threads)
+        run = _Run(problem, risk or self.risk, record, self.chosen, self.threads)
         return record.result(run._benders(), "benders", self.chosen)

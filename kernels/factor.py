@@ -39,7 +39,7 @@ class Factor(NamedTuple):
     row: Ints
     inverse_pivot: Floats
     start: Ints
-    index: Ints
+    index: Ints  # type: ignore[assignment]
     value: Floats
 
 

@@ -41,8 +41,8 @@ class Basis(NamedTuple):
 class PooledLP:
     """min cost'z over a program's rows and a growing pool of cuts, dense in `leading` columns.
 
-    These may be changed between solves: `lower` and `upper`; `scale`, the typical size of each entry
-    of z; the bounds in `pool` of the `fixed` rows, which come first; and `basis`.
+    These may be changed between solves: `lower` and `upper`; `scale`, the typical size of each
+    entry of z; the bounds in `pool` of the `fixed` rows, which come first; and `basis`.
     """
 
     def __init__(self, program: Program, leading: int, solver: str, threads: int) -> None:

@@ -41,7 +41,7 @@ class Sums:
 class Batch:
     """The answers at a batch of points. What was not asked for has no rows.
 
-    `slopes` and `gradients` are derivatives in ξ and in x, and `sums` adds gradients as `Sums` asks.
+    `slopes` and `gradients` are derivatives in ξ and in x; `sums` adds gradients as `Sums` asks.
     `cost` is inf where there is no recourse and −inf where it is unbounded. Where it is inf,
     `duals` is a Farkas ray, `violation` is the ray's positive value, and the derivatives are its.
     """
@@ -92,8 +92,8 @@ class RecourseLP:
     ) -> Batch:
         """Solve at each row of `points`, for the variant at the same place in `variants`."""
         count = len(points)
-        points = np.require(points, np.float64, "CW")
-        variants = np.require(variants, np.int64, "CW")
+        points = np.require(points, np.float64, ["C", "W"])
+        variants = np.require(variants, np.int64, ["C", "W"])
         extended = np.append(x, 1.0)
         threads = max(1, min(threads, count, count * len(self.folding.lower) // WORK_PER_THREAD))
         while len(self._workers) < threads:
@@ -106,8 +106,8 @@ class RecourseLP:
             recourse=np.full((count * recourse, len(self.folding.scale)), np.nan),
             gradients=np.zeros((count * gradients, self.sizes[0])),
             sums=np.zeros((sums.count if sums else 0, self.sizes[0])),
-            group=np.require(sums.group if sums else [], np.int64, "CW"),
-            share=np.require(sums.share if sums else [], np.float64, "CW"),
+            group=np.require(sums.group if sums else [], np.int64, ["C", "W"]),
+            share=np.require(sums.share if sums else [], np.float64, ["C", "W"]),
         )
         order = neighbour_order(points, variants)
 

@@ -101,7 +101,7 @@ def worst_transport(
     if (weight * far.distance).sum() <= radius:
         return 0.0, far, cell, weight
     # The worst mean is convex in λ, with one tangent from the moves that go too far and one from
-    # those that fall short. Where they cross is the next λ, and it is optimal once they touch there.
+    # those that fall short. Where they cross is the next λ, which is optimal once they touch there.
     while True:
         open_ = np.flatnonzero(far.distance > near.distance)
         own = weight[open_]

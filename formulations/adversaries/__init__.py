@@ -6,6 +6,7 @@ import numpy as np
 
 from gridhedge.formulations.adversaries.base import Adversary
 from gridhedge.formulations.adversaries.empirical import SampleAdversary
+from gridhedge.formulations.adversaries.wasserstein_free import FreeBallAdversary
 from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
@@ -34,7 +35,6 @@ def adversary_for(
     if isinstance(uncertainty, Empirical):
         return SampleAdversary(recourse, uncertainty)
     from gridhedge.formulations.adversaries.wasserstein import BoxBallAdversary
-    from gridhedge.formulations.adversaries.wasserstein_free import FreeBallAdversary
 
     blocks, box = recourse.blocks, uncertainty.support
     moving = blocks.split(box.upper - box.lower) > 0 if box else blocks.coordinates >= 0

@@ -107,6 +107,11 @@ class NoRecourse(Exception):
         return batch
 
 
+def totals_by(group: Ints, values: Floats) -> Floats:
+    """Add up the values within each group."""
+    return np.asarray(np.bincount(group, values), np.float64)
+
+
 def group_sums(group: Ints, weight: Floats, rows: Floats, count: int | None = None) -> Floats:
     """Add up weight × row within each group."""
     shape = (int(group.max()) + 1 if count is None else count, len(group))

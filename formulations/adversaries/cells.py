@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from gridhedge.formulations.adversaries.base import group_sums
+from gridhedge.formulations.adversaries.base import group_sums, totals_by
 from gridhedge.formulations.recourse import Recourse
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.clusters import split_clusters
@@ -31,7 +31,7 @@ class SampleCells:
 
     @classmethod
     def of(cls, recourse: Recourse, samples: Floats, weights: Floats) -> Self:
-        """List the cells sample by sample. Many blocks share groups, and few split their samples."""
+        """List the cells sample by sample. Many blocks share groups; few split their samples."""
         block, points = recourse.cells(samples)
         blocks = len(recourse.blocks)
         sample = np.arange(len(block)) // blocks
@@ -41,19 +41,23 @@ class SampleCells:
             parts = max(min(MAX_GROUPS // 2 // blocks, len(samples)), 1)
             group = block * parts + sample * parts // len(samples)
         return cls(
-            block, weights[sample], np.require(points, None, "CW"), group, int(group.max()) + 1
+            block,
+            weights[sample],
+            np.require(points, None, ["C", "W"]),
+            group,
+            int(group.max()) + 1,
         )
 
     def can_merge(self) -> bool:
         parts = max(self.groups, int(self.block.max()) + 1)
-        return self.point.shape[1] > 0 and len(self.block) >= WORTH_MERGING * parts * 2**LEVELS
+        return bool(self.point.shape[1]) and len(self.block) >= WORTH_MERGING * (parts << LEVELS)
 
     def merged(self, slopes: Floats) -> Self:
         """Merge cells of one block and group that are near each other, given their slopes in ξ."""
         parts = self.group if self.groups > self.block.max() else self.block
         label = split_clusters(parts, self.weight, self.point, slopes, LEVELS)
         _, member, label = np.unique(label, return_index=True, return_inverse=True)
-        weight = np.bincount(label, self.weight)
+        weight = totals_by(label, self.weight)
         point = group_sums(label, self.weight / weight[label], self.point)
         return replace(
             self, block=self.block[member], weight=weight, point=point, group=self.group[member]

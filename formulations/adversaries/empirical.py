@@ -9,6 +9,7 @@ from gridhedge.formulations.adversaries.base import (
     feasibility_cuts,
     stack,
     tangents,
+    totals_by,
     unbounded,
     unserved,
 )
@@ -79,7 +80,7 @@ class SampleAdversary:
         sums = Sums(cells.group, cells.weight, cells.groups)
         batch = self.recourse.solve(x, cells.block, cells.point, sums=sums, slopes=slopes)
         with np.errstate(invalid="ignore"):
-            means = np.bincount(cells.group, cells.weight * batch.cost)
+            means = totals_by(cells.group, cells.weight * batch.cost)
         whole = np.flatnonzero(np.isfinite(means) & (self.mix < 1))
         return batch, tangents(x, means[whole], batch.sums[whole], np.eye(len(self.cost))[whole])
 

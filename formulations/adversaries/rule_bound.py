@@ -37,7 +37,7 @@ def affine_bound(
     np.maximum.at(lower, variable[sets[1] & ~moving], at_centre[sets[1] & ~moving])
     np.minimum.at(upper, variable[sets[-1] & ~moving], at_centre[sets[-1] & ~moving])
 
-    # z = centre + (pinned + rise − fall) u, where `pinned` follows the equality that holds z, if any.
+    # z = centre + (pinned + rise − fall) u, where `pinned` follows any equality that holds z.
     held, first = np.unique(variable[family.equality], return_index=True)
     pinned = (
         sparse.csr_array(

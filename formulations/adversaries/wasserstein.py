@@ -1,8 +1,8 @@
 """The worst mean in a Wasserstein ball inside a box.
 
-By duality it is  min over λ ≥ 0 of  ρλ + mean of max_ξ [Q(x, ξ) − λ‖ξ − sample‖].  Cost and distance
-are both sums over blocks, so the inner maximum splits into cells. Cost is convex in ξ, so each
-coordinate of a cell goes to its lower bound, stays, or goes to its upper bound.
+By duality it is  min over λ ≥ 0 of  ρλ + mean of max_ξ [Q(x, ξ) − λ‖ξ − sample‖].  Cost and
+distance are both sums over blocks, so the inner maximum splits into cells. Cost is convex in ξ, so
+each coordinate of a cell goes to its lower bound, stays, or goes to its upper bound.
 """
 
 from dataclasses import dataclass, replace
@@ -17,6 +17,7 @@ from gridhedge.formulations.adversaries.base import (
     feasibility_cuts,
     group_sums,
     tangents,
+    totals_by,
     unbounded,
     unserved,
 )
@@ -124,7 +125,8 @@ class BoxBallAdversary:
                 return self.respond(x, Effort.BOUND, tolerance).worst_case()
             return self._distribution(found)
 
-        found, cuts = replace(found, gradients=stay.cost[:0]), self._cuts(x, cells, stay, found)
+        cuts = self._cuts(x, cells, stay, found)
+        found = replace(found, gradients=np.zeros(0))  # `worst_case` keeps `found` alive
         return Response(cuts, found.value, max(upper, found.value), worst_case)
 
     def _boxed(self, cells: SampleCells) -> Cells:
@@ -143,7 +145,8 @@ class BoxBallAdversary:
         effort: Effort,
     ) -> tuple[Pieces, _Transport]:
         """Add the vertices at `points` to the pieces, and alternate from there."""
-        batch, new = self._solve(x, block, points), np.arange(len(block))
+        batch = self._solve(x, block, points)
+        new: Ints = np.arange(len(block))
         for _ in range(ROUNDS[effort]):
             pieces = _extended(pieces, block, points, batch, new)
             price, moves, cell, weight = worst_transport(self._boxed(cells), pieces, self.radius)
@@ -169,12 +172,12 @@ class BoxBallAdversary:
     def _cuts(self, x: Floats, cells: SampleCells, stay: Batch, found: _Transport) -> Cuts:
         """Each group's cut reads θ ≥ Σ weight (Q(x, moved point) − λ distance)."""
         group, moved, count = cells.group[found.cell], found.moved, cells.groups
-        staying = np.bincount(found.cell, found.weight * (found.moves.distance == 0))
+        staying = totals_by(found.cell, found.weight * (found.moves.distance == 0))
         gradients = group_sums(cells.group, staying, stay.gradients, count)
         gradients += group_sums(group[moved], found.weight[moved], found.gradients, count)
         on_aux = np.eye(count, count + 1)
-        on_aux[:, -1] = np.bincount(group, found.weight * found.moves.distance) / self.radius
-        return tangents(x, np.bincount(group, found.weight * found.moves.cost), gradients, on_aux)
+        on_aux[:, -1] = totals_by(group, found.weight * found.moves.distance) / self.radius
+        return tangents(x, totals_by(group, found.weight * found.moves.cost), gradients, on_aux)
 
     def _distribution(self, found: _Transport) -> WorstCase:
         """Put each sample's moved blocks together. The sample of a split cell appears twice."""

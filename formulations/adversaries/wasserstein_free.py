@@ -52,7 +52,7 @@ class FreeBallAdversary:
             rays, chosen = feasibility_cuts(
                 self.far, x, self.block, self.steps, rates, len(self.cost)
             )
-            return unserved(stack(cuts, rays), self._far_points(chosen))
+            return unserved(stack(cuts, rays), self.far_points(chosen))
         if mean.value == -np.inf:
             return Response(cuts, -np.inf, -np.inf, mean.worst_case)
         steep = np.argsort(-rates.cost, kind="stable")[:STEEPEST]
@@ -66,7 +66,8 @@ class FreeBallAdversary:
             stack(cuts, slopes), value, upper, lambda: self._worst(x, steep[0], premium)
         )
 
-    def _far_points(self, chosen: Ints) -> Floats:
+    def far_points(self, chosen: Ints | slice = slice(None)) -> Floats:
+        """Points far along the chosen directions."""
         blocks, sample = self.recourse.blocks, self.mean.samples[0]
         reach = FAR * (1 + np.abs(self.mean.samples).max())
         points = blocks.split(sample)[self.block[chosen]] + reach * np.sign(self.steps[chosen])
@@ -74,7 +75,7 @@ class FreeBallAdversary:
 
     def _worst(self, x: Floats, direction: int, premium: float) -> WorstCase:
         blocks, samples, weights = self.recourse.blocks, self.mean.samples, self.mean.weights.copy()
-        heaviest = weights.argmax()
+        heaviest = int(weights.argmax())
         sent = SENT * weights[heaviest]
         moved = blocks.split(samples[heaviest]).copy()
         moved[self.block[direction]] += self.radius / sent * self.steps[direction]

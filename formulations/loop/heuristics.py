@@ -71,7 +71,7 @@ class LocalSearch:
         return node.bound if -math.inf < node.bound < cutoff else math.inf
 
     def _neighbours(self, whole: Floats) -> Iterator[Floats]:
-        def changed(plan: Floats, j: int, step: int) -> Floats:
+        def changed(plan: Floats, j: int | np.integer, step: int) -> Floats:
             other = plan.copy()
             other[j] += step
             return other

@@ -69,12 +69,12 @@ class Master:
     def add(self, cuts: Cuts, at: Relaxed | None) -> bool:
         """Pool the cuts, and say whether any of them cuts off `at`."""
         rows, bounds = self._tidy(cuts)
-        costed = cuts.on_aux.any(axis=1)
+        costed = np.asarray(cuts.on_aux.any(axis=1))
         margin = np.where(costed, self._margin(), TOLERANCE)
         first = ~self._covered & cuts.on_aux.any(axis=0)
         self._covered |= first
         self._lp.lower[self.n :][first], self._lp.upper[self.n :][first] = -np.inf, np.inf
-        self._lp.add_cuts(rows, bounds, margin, lasting=~costed, hold=first.any())
+        self._lp.add_cuts(rows, bounds, margin, lasting=~costed, hold=bool(first.any()))
         if at is None:
             return False
         terms = rows * np.concatenate([at.x, at.aux])

@@ -107,7 +107,8 @@ class Cutter:
         if not (plan := record.hopeful) or plan.effort == Effort.PROVE:
             return False
         self.ask(None, plan.x)  # what the adversary has learnt since may rule the plan out
-        if (still := record.hopeful) and np.array_equal(still.x, plan.x):
+        own, best = record.plans.get(plan.x.tobytes()), record.hopeful
+        if own and best and own.value <= best.value:  # by value, or tied plans would take turns
             self.ask(None, plan.x, Effort.PROVE)
         record.report("proof")
         return True

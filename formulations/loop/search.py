@@ -35,7 +35,8 @@ def _relax(cutter: Cutter) -> Floats | None:
     Returns that best point, or None if the relaxation is infeasible.
     """
     record, master = cutter.record, cutter.master
-    centre, best, step, last = None, math.inf, 0.5, -math.inf
+    centre: Floats | None = None
+    best, step, last = math.inf, 0.5, -math.inf
     while True:
         cutter.prove(only_if_late=True)
         relaxed = master.solve()

@@ -1,0 +1,217 @@
+"""Optima by dense SciPy programs, written from the definitions and sharing no code with gridhedge.
+
+A problem is the keywords of `TwoStage.from_efg`. An optimum is inf if the problem is infeasible,
+and −inf if it is unbounded. Given `x`, a function returns the cost of that plan, c'x included.
+The `assert_` functions check what a result claims against these optima.
+"""
+
+import itertools
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import linprog, milp
+
+
+def flatten(data):
+    """The same problem with every keyword filled, and any periods laid out as a block diagonal."""
+    n, (m, k), xi = len(data["c"]), np.shape(data["F"]), np.shape(data["G"])[1]
+    own = {"e": np.zeros(m), "E": np.zeros((m, n)), "D": np.zeros((k, xi)), "Gx": {}, "weight": 1}
+    periods = [
+        own | data | {name: value for name, value in overrides.items() if value is not None}
+        for overrides in [vars(period) for period in data.get("periods", [])] or [{}]
+    ]
+    count = len(periods)
+    flat = {
+        "c": np.asarray(data["c"], float),
+        "d": np.concatenate([p["weight"] * np.asarray(p["d"], float) for p in periods]),
+        "D": block_diag(*(p["weight"] * np.asarray(p["D"]) for p in periods)),
+        "e": np.concatenate([p["e"] for p in periods]),
+        "E": np.vstack([p["E"] for p in periods]),
+        "F": block_diag(*(p["F"] for p in periods)),
+        "G": block_diag(*(p["G"] for p in periods)),
+        "equality": np.tile(np.broadcast_to(data.get("equality", False), m), count).astype(bool),
+        "integrality": np.broadcast_to(data.get("integrality", 0), n),
+        "constraints": data.get("constraints"),
+        "x_bounds": tuple(np.broadcast_to(b, n) for b in data.get("x_bounds", (0, np.inf))),
+        "y_bounds": tuple(
+            np.tile(np.broadcast_to(b, k), count) for b in data.get("y_bounds", (0, np.inf))
+        ),
+    }
+    if "linking" in data:
+        for name, value in vars(data["linking"]).items():
+            flat[name] = np.concatenate([flat[name], value])
+    flat["Gx"] = {j: np.zeros(flat["G"].shape) for p in periods for j in p["Gx"]}
+    for j, matrix in flat["Gx"].items():
+        matrix[: count * m] = block_diag(*(p["Gx"].get(j, np.zeros((m, xi))) for p in periods))
+    return flat
+
+
+class Model:
+    """A program whose first columns are x. A linear form maps columns to coefficients."""
+
+    def __init__(self, data, x=None):
+        self.data = data = flatten(data)
+        self.columns, self.rows = [], []
+        bounds, whole = (data["x_bounds"], data["integrality"]) if x is None else ((x, x), 0)
+        self.x = self.add(len(data["c"]), *bounds, data["c"], whole)
+        if x is None and (given := data["constraints"]):
+            for row, lower, upper in zip(given.A, given.lb, given.ub, strict=True):
+                self.require(dict(zip(self.x, row, strict=True)), lower, upper)
+
+    def add(self, count, lower=-np.inf, upper=np.inf, cost=0.0, whole=0):
+        start = len(self.columns)
+        self.columns += zip(
+            *(np.broadcast_to(a, count) for a in (lower, upper, cost, whole)), strict=True
+        )
+        return range(start, start + count)
+
+    def require(self, form, lower=0.0, upper=np.inf):
+        self.rows.append((form, lower, upper))
+
+    def recourse(self, xi, weight=0.0, far=False):
+        """Add a y that serves ξ, and return minus its cost. With `far`, ξ is a direction."""
+        data, near = self.data, not far
+        cost = data["d"] + near * data["D"] @ xi
+        bounds = (np.where(np.isfinite(b) & far, 0, b) for b in data["y_bounds"])
+        y = self.add(len(cost), *bounds, weight * cost)
+        on_x = near * data["E"].astype(float)
+        for j, matrix in data["Gx"].items():
+            on_x[:, j] -= matrix @ xi
+        needs = data["G"] @ xi - near * data["e"]
+        for row, need, equal in zip(
+            np.hstack([on_x, data["F"]]), needs, data["equality"], strict=True
+        ):
+            self.require(
+                dict(zip([*self.x, *y], row, strict=True)), need, need if equal else np.inf
+            )
+        return dict(zip(y, -cost, strict=True))
+
+    def optimum(self):
+        lower, upper, cost, whole = np.array(self.columns, float).T
+        lower, upper = np.where(whole, [np.ceil(lower), np.floor(upper)], [lower, upper])
+        A = np.zeros((len(self.rows), len(cost)))
+        for i, (form, _, _) in enumerate(self.rows):
+            A[i, list(form)] = list(form.values())
+        rows = (A, *np.array([row[1:] for row in self.rows], float).T)
+
+        def run(cost, whole):
+            options = {"mip_rel_gap": 0, "presolve": False, "node_limit": 20_000}
+            return milp(
+                cost, integrality=whole, bounds=(lower, upper), constraints=rows, options=options
+            )
+
+        feasible = run(0 * cost, whole)
+        if feasible.status == 2:
+            return np.inf
+        assert feasible.status == 0, feasible.message
+        # With rational data, a feasible MILP is unbounded exactly if its relaxation is.
+        found = run(cost, 0 * whole)
+        if found.status != 0:
+            return -np.inf
+        found = run(cost, whole) if whole.any() else found
+        assert found.status == 0, found.message
+        return found.fun
+
+
+def recourse_cost(data, x, xi):
+    """Q(x, ξ)."""
+    return empirical(data, [xi], x=x) - np.dot(data["c"], x)
+
+
+def empirical(data, samples, weights=None, cvar_weight=0.0, cvar_level=0.0, x=None):
+    """(1 − cvar_weight) × mean + cvar_weight × min over t of t + E (cost − t)⁺ / (1 − level)."""
+    model = Model(data, x)
+    (t,) = model.add(1, cost=cvar_weight)
+    for xi, weight in _weighted(samples, weights):
+        form = model.recourse(xi, (1 - cvar_weight) * weight) | {t: 1}
+        if cvar_level < 1:
+            form[model.add(1, 0, cost=cvar_weight * weight / (1 - cvar_level))[0]] = 1
+        model.require(form)
+    return model.optimum()
+
+
+def robust(data, points, x=None):
+    """The worst of some points, such as the corners of a set."""
+    return empirical(data, points, cvar_weight=1.0, cvar_level=1.0, x=x)
+
+
+def wasserstein(data, samples, radius, support=None, weights=None, scale=1.0, x=None):
+    """min ρλ + E θ, where θ ≥ Q(x, ξ) − λ‖ξ − sample‖ for every ξ in the support."""
+    model, scale = Model(data, x), np.broadcast_to(scale, np.shape(samples)[1])
+    (price,) = model.add(1, 0, cost=radius)
+    if support is None:
+        for step in np.vstack([np.diag(1 / scale), -np.diag(1 / scale)]):
+            model.require(model.recourse(step, far=True) | {price: 1})
+    costs = {}
+    for sample, weight in _weighted(samples, weights):
+        (theta,) = model.add(1, cost=weight)
+        sides = (sample,) if support is None else (support.lower, sample, support.upper)
+        for xi in itertools.product(*map(set, zip(*sides, strict=True))):
+            if xi not in costs:
+                costs[xi] = model.recourse(np.array(xi))
+            model.require(costs[xi] | {theta: 1, price: scale @ abs(xi - sample)})
+    return model.optimum()
+
+
+def optimum_of(data, uncertainty, x=None):
+    """Call the function named like the uncertainty's class, with its fields."""
+    by_name = {"Empirical": empirical, "Wasserstein": wasserstein}
+    return by_name[type(uncertainty).__name__](data, **vars(uncertainty), x=x)
+
+
+def transport_distance(points, weights, others, other_weights, scale=1.0):
+    """The least cost of moving one distribution onto another, in the scaled 1-norm."""
+    cost = (scale * abs(points[:, None] - others[None])).sum(axis=2)
+    m, n = cost.shape
+    margins = np.vstack([np.kron(np.eye(m), np.ones(n)), np.kron(np.ones(m), np.eye(n))])
+    found = linprog(cost.ravel(), A_eq=margins, b_eq=1e4 * np.append(weights, other_weights))
+    return found.fun / 1e4  # scaled so that a weight of 1e-7 is above the solver's tolerance
+
+
+def assert_valid_bounds(result, optimum, costs=1.0):
+    """`costs` is the factor by which the solved problem's costs were multiplied."""
+    slack = 2e-6 * (1 + abs(optimum)) if np.isfinite(optimum) else 0.0
+    lower, upper = np.array([(s.lower_bound, s.upper_bound) for s in result.history]).T
+    assert (lower[-1], upper[-1]) == (result.lower_bound, result.upper_bound)
+    assert lower.max() / costs <= optimum + slack
+    assert upper.min() / costs >= optimum - slack
+    assert np.all(lower[1:] >= lower[:-1] - 1e-3 * slack * costs)
+    assert np.all(upper[1:] <= upper[:-1])
+
+
+def assert_solved(data, uncertainty, result, optimum=None, costs=1.0):
+    """Check the status, the bounds, the plan and the worst case."""
+    optimum = optimum_of(data, uncertainty) if optimum is None else optimum
+    assert result.status == {np.inf: "infeasible", -np.inf: "unbounded"}.get(optimum, "optimal")
+    assert_valid_bounds(result, optimum, costs)
+    worst = result.worst_case
+    if optimum == np.inf and "complete recourse" not in result.message:
+        assert robust(data, worst.points) == np.inf
+    if not np.isfinite(optimum):
+        assert result.message
+        return
+    slack = 1e-5 * (1 + abs(optimum)) + 1e-7 / costs
+    assert result.lower_bound <= result.objective <= result.upper_bound
+    assert optimum_of(data, uncertainty, result.x) <= result.upper_bound / costs + slack
+    assert worst.weights.min() >= 0
+    assert abs(worst.weights.sum() - 1) < 1e-9
+    each = [empirical(data, [xi], x=result.x) for xi in worst.points]
+    attained = worst.weights @ each
+    assert (result.upper_bound - worst.shortfall) / costs - slack <= attained
+    assert attained <= result.upper_bound / costs + slack
+    if hasattr(uncertainty, "radius"):
+        ball = uncertainty
+        moved = transport_distance(
+            ball.samples, ball.weights, worst.points, worst.weights, ball.scale
+        )
+        assert moved <= ball.radius * (1 + 1e-6) + 1e-9
+        if ball.support:
+            assert np.all(
+                (ball.support.lower <= worst.points) & (worst.points <= ball.support.upper)
+            )
+
+
+def _weighted(samples, weights):
+    weights = np.ones(len(samples)) if weights is None else np.asarray(weights, float)
+    pairs = zip(np.asarray(samples, float), weights / weights.sum(), strict=True)
+    return [(sample, weight) for sample, weight in pairs if weight > 0]

@@ -5,12 +5,14 @@ host program's thread settings stay as they were and several solves can run at o
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -41,6 +43,23 @@ def lean(function: Function) -> Function:
 def inner(function: Function) -> Function:
     """Compile a lean function that only kernels call. It compiles faster, having no wrapper."""
     return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
+@contextmanager
+def on_compile(notify: Callable[[], None]) -> Iterator[None]:
+    """Call `notify` the first time that a kernel has to be compiled and is not in the cache."""
+    waiting = [notify]
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            if waiting:
+                waiting.pop()()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
 
 
 def thread_count(threads: int | None) -> int:

@@ -3,6 +3,18 @@
 from gridhedge.network.feeder import Feeder
 from gridhedge.network.feeder_files import read_feeder
 from gridhedge.network.flow import PowerFlow, power_flow
+from gridhedge.network.planning import Plan, plan
 from gridhedge.network.series import read_series
+from gridhedge.network.study import Study, read_study
 
-__all__ = ["Feeder", "PowerFlow", "power_flow", "read_feeder", "read_series"]
+__all__ = [
+    "Feeder",
+    "Plan",
+    "PowerFlow",
+    "Study",
+    "plan",
+    "power_flow",
+    "read_feeder",
+    "read_series",
+    "read_study",
+]

@@ -92,10 +92,10 @@ class Terms:
         return self * -1.0
 
     def __sub__(self, other: Any) -> "Terms":
-        return self + -other
+        return self.__add__(-other)
 
     def __rsub__(self, other: Any) -> "Terms":
-        return -self + other
+        return (-self).__add__(other)
 
     __radd__ = __add__
     __rmul__ = __mul__

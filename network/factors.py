@@ -59,6 +59,15 @@ class Factors:
         widening = margin * (high - low)
         return np.maximum(low - widening, least), np.minimum(high + widening, most)
 
+    def describe(self, values: Floats) -> str:
+        """Word one period's values, as a range where buses have their own."""
+        columns = np.array([factor.column for factor in self.listed])
+        spans = {name: values[columns == name] for name in dict.fromkeys(columns)}
+        return ", ".join(
+            f"{name} {own.min():.3g}" + f" to {own.max():.3g}" * bool(np.ptp(own))
+            for name, own in spans.items()
+        )
+
     def _check(self, column: str, role: Role) -> None:
         days = self.history
         if column not in days.columns:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.problem import TwoStage
+from gridhedge.kernels.arrays import Floats
 from gridhedge.network.days import HOURS
 from gridhedge.network.expression import Terms
 from gridhedge.network.factors import Factors
@@ -23,15 +24,30 @@ class Formulation:
     problem: TwoStage
     uncertainty: Empirical | Wasserstein
     description: str
+    samples: Floats  # the training days
+    weights: Floats
+    labels: tuple[str, ...]
+
+    def moment(self, point: Floats, period: int) -> str:
+        """Name the day and the hour of a point's period, or else the values that it holds."""
+        own = slice(period * len(self.grid.factors), (period + 1) * len(self.grid.factors))
+        same = np.isclose(self.samples[:, own], point[own], rtol=1e-12, atol=0).all(axis=1)
+        if same.any():
+            whole = np.where(same, (self.samples == point).sum(axis=1), -1)
+            return f"{self.labels[whole.argmax()]} at {period:02}:00"
+        return f"{period:02}:00 of a day with {self.grid.factors.describe(point[own])}"
 
 
 def formulate(study: Study) -> Formulation:
     """One period is one hour of a day, so the objective is the cost of a day."""
+    table, days = study._file.uncertainty, study._days
     with about(study._path):
         grid = build_grid(study)
         with about("uncertainty"):
-            uncertainty, description = study._file.uncertainty.build(grid.factors, study._days)
-    return Formulation(grid, grid.model.problem(len(grid.factors)), uncertainty, description)
+            uncertainty, description = table.build(grid.factors, days)
+    problem = grid.model.problem(len(grid.factors))
+    samples = table.training(grid.factors, days).reshape(len(days), -1)
+    return Formulation(grid, problem, uncertainty, description, samples, days.weights, days.labels)
 
 
 def build_grid(study: Study, *, losses: bool = False) -> Grid:

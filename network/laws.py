@@ -1,5 +1,6 @@
 """Flow laws: the rows that carry power between buses."""
 
+import itertools
 from typing import Annotated, Literal
 
 import numpy as np
@@ -63,12 +64,14 @@ class FlowLaw(Table):
 
 
 def _squares(grid: Grid, flow: Terms) -> Terms:
-    """Σ r flow², from tangents that double in size up to the feeder's whole load."""
+    """Σ r flow², by chords that double in length up to the feeder's whole load."""
     feeder, model = grid.feeder, grid.model
-    lines = grid.at_lines(np.arange(flow.size))
-    square = model.operate(flow.size)
     whole = float(np.hypot(feeder.load_mw, feeder.load_mvar).sum()) or 1.0
-    for touch in whole / 2.0 ** np.arange(1, LOSS_PIECES + 1):
-        for at in (touch, -touch):
-            model.require("loss estimate", lines, square - 2 * at * flow + at**2)
-    return (feeder.r_pu * square).total()
+    ends = np.append(0.0, whole / 2.0 ** np.arange(LOSS_PIECES)[::-1])
+    squares, rest = Terms.zero(flow.size), flow
+    for start, end in itertools.pairwise(ends):
+        for sign in (1, -1):
+            piece = model.operate(flow.size, 0.0, end - start if end < whole else np.inf)
+            squares, rest = squares + (start + end) * piece, rest - sign * piece
+    model.require("loss estimate", grid.at_lines(np.arange(flow.size)), rest, zero=True)
+    return (feeder.r_pu * squares).total()

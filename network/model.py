@@ -45,7 +45,7 @@ class Model:
         self.rows: list[Rows] = []
         self.costs: dict[str, Terms] = {}
         self.slack: dict[str, Terms] = {}
-        self._limits: list[Rows] = []
+        self.limits: list[Rows] = []
         self._y_lower, self._y_upper = np.zeros(0), np.zeros(0)
         self._x_size = 0
 
@@ -85,7 +85,7 @@ class Model:
 
     def limit(self, name: str, places: Sequence[str], terms: Terms) -> None:
         """Add the rows terms ≥ 0 on x alone."""
-        self._limits.append(Rows(name, places, terms, False))
+        self.limits.append(Rows(name, places, terms, False))
 
     def pay(self, part: str, terms: Terms) -> None:
         """Add a cost, linear in y, to every period."""
@@ -99,16 +99,13 @@ class Model:
     def soften(self, part: str, price: float) -> None:
         """Give each row that holds ξ priced slack, so that there is recourse for any ξ at all."""
         for i, rows in enumerate(self.rows):
-            uncertain = np.unique(rows.terms.row[rows.terms.xi != ABSENT])
+            present = (rows.terms.xi != ABSENT) & rows.terms.value.any(axis=0)
+            uncertain = np.unique(rows.terms.row[present])
             for sign in (1, -1) if rows.equality else (1,):
                 slack = self.operate(len(uncertain))
                 terms = self.rows[i].terms + sign * slack.to(uncertain, rows.terms.size)
                 self.rows[i] = replace(rows, terms=terms)
                 self.pay_for_slack(part, slack, price)
-
-    def row_names(self) -> list[tuple[str, str]]:
-        """The name and the place of each row of a period."""
-        return [(rows.name, place) for rows in self.rows for place in rows.places]
 
     def problem(self, factors: int) -> TwoStage:
         """Assemble the problem, in which each period has `factors` uncertain values."""
@@ -141,7 +138,7 @@ class Model:
             parts = [np.broadcast_to(getattr(c, field), len(c.places)) for c in self.candidates]
             return np.concatenate([np.zeros(0), *parts])
 
-        limits = _stacked(self._limits)
+        limits = _stacked(self.limits)
         on_x = limits.pick(limits.x[0] != ABSENT)
         constant = limits.pick(limits.x[0] == ABSENT)
         return TwoStage.from_efg(

@@ -180,7 +180,7 @@ def _frame(tables: list[SeriesTable], folder: Path) -> pd.DataFrame:
             frame = read_series(table.file if table.file in BUNDLED_SERIES else folder / table.file)
             for column, divisor in table.divide_by.items():
                 if column not in frame:
-                    near = difflib.get_close_matches(column, list(frame), 1, 0.0)[0]
+                    near = difflib.get_close_matches(column, list(map(str, frame)), 1, 0.0)[0]
                     raise ValueError(f"divide_by: there is no column {column!r}; is it {near!r}?")
                 size = float(np.abs(frame[column]).max()) if divisor == "peak" else divisor
                 frame[column] /= size or 1.0

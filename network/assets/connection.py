@@ -49,6 +49,7 @@ class Connection(Table):
             day, hour = np.argwhere(sell > buy)[0]
             raise ValueError(
                 f"sell_per_mwh ({sell[day, hour]:g}) is above buy_per_mwh ({buy[day, hour]:g}) on"
-                f" {grid.factors.history.labels[day]} at {hour:02}:00, so buying and selling at once"
-                " would earn money; lower it, give both the same column, or set export_limit_mw = 0"
+                f" {grid.factors.history.labels[day]} at {hour:02}:00, so buying and selling at"
+                " once would earn money; lower it, give both the same column, or set"
+                " export_limit_mw = 0"
             )

@@ -44,11 +44,15 @@ def write_example(name: str, folder: Path) -> list[Path]:
         if f'"{bundled}"' in text:
             text = text.replace(f'"{bundled}"', f'"{bundled}.csv"')
             files[f"{bundled}.csv"] = gzip.decompress((DATA_FOLDER / source).read_bytes())
-    contents = {folder / file: data for file, data in {"study.toml": text.encode(), **files}.items()}
+    contents = {
+        folder / file: data for file, data in {"study.toml": text.encode(), **files}.items()
+    }
     try:
         for path, data in contents.items():
             if path.exists() and path.read_bytes() != data:
-                raise ValueError(f"{path} exists and differs from the example's; choose another folder")
+                raise ValueError(
+                    f"{path} exists and differs from the example's; choose another folder"
+                )
         folder.mkdir(parents=True, exist_ok=True)
         for path, data in contents.items():
             path.write_bytes(data)

@@ -1,0 +1,112 @@
+"""A plan in words and tables, for a terminal. Names from a study are never read as markup."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from gridhedge.network.operation import Extreme, Operation
+from gridhedge.network.planning import Plan
+
+
+def bounds_text(lower: float, upper: float) -> str:
+    """Word two bounds and the gap between them."""
+    low, high = (f"{bound:,.2f}" if math.isfinite(bound) else "none" for bound in (lower, upper))
+    known = math.isfinite(upper - lower) and upper != 0
+    return f"lower bound {low}, upper bound {high}" + (
+        f", gap {(upper - lower) / abs(upper):.2%}" if known else ""
+    )
+
+
+def render(plan: Plan) -> RenderableType:
+    return Group(*_sections(plan))
+
+
+def _sections(plan: Plan) -> Iterator[RenderableType]:
+    result = plan.result
+    yield Text.assemble(
+        (f"{plan.study}: {result.status}", "bold"),
+        f" after {result.seconds['total']:.1f} s ({result.method})",
+    )
+    yield Text(f"Uncertainty: {plan.uncertainty}")
+    if result.message:
+        yield Text(result.message)
+    if result.x is None:
+        if math.isfinite(result.lower_bound):
+            yield Text(f"No plan was found. Proven: {bounds_text(result.lower_bound, math.inf)}")
+        return
+    yield Text(f"Cost for {plan.basis}: {result.objective:,.2f}")
+    yield Text(f"Proven: {bounds_text(result.lower_bound, result.upper_bound)}")
+    built = [
+        (i.asset, i.place, f"{i.count:g}", f"{i.size:g} {i.unit}", f"{i.cost:,.2f}")
+        for i in plan.investments
+    ]
+    yield (
+        _table(("Build", "Where", "Units", "Size", "Cost"), built, 2)
+        if built
+        else Text("\nBuild nothing.\n")
+    )
+
+    named = {"Worst case": plan.worst_case, "Training days": plan.training}
+    if plan.worst_case is plan.training:
+        del named["Worst case"]
+    runs = {name: run for name, run in named.items() if run}
+    if runs:
+        yield from _operation(runs, sum(i.cost for i in plan.investments), plan.basis)
+    for name in named.keys() - runs.keys():
+        yield Text(f"{name}: the plan cannot serve every one.", "bold")
+
+
+def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Iterator[RenderableType]:
+    def row(name: str, read: Callable[[Operation], float], form: str) -> list[str]:
+        return [name, *(format(round(read(run), 9) + 0.0, form) for run in runs.values())]
+
+    def rows(field: str, form: str) -> list[list[str]]:
+        parts = getattr(next(iter(runs.values())), field)
+        return [
+            [
+                part,
+                *(format(round(getattr(run, field)[part], 9) + 0.0, form) for run in runs.values()),
+            ]
+            for part in parts
+        ]
+
+    total = row("total", lambda run: invested + sum(run.costs.values()), ",.2f")
+    costs = [row("investment", lambda _: invested, ",.2f"), *rows("costs", ",.2f"), total]
+    yield _table((f"Cost for {basis}", *runs), costs)
+    losses = row("line losses, by AC power flow", lambda run: run.losses_mwh, ",.4f")
+    yield _table((f"MWh for {basis}", *runs), [*rows("slack_mwh", ",.4f"), losses])
+
+    extremes = []
+    for name, field, sign, form in (
+        ("lowest voltage, p.u.", "lowest_voltage_pu", -1, ".4f"),
+        ("highest voltage, p.u.", "highest_voltage_pu", 1, ".4f"),
+        ("highest loading", "highest_loading", 1, ".1%"),
+    ):
+        found: list[Extreme] = [getattr(run, field) for run in runs.values() if getattr(run, field)]
+        if found:
+            worst = sorted(found, key=lambda extreme: extreme.value)[0 if sign < 0 else -1]
+            extremes.append((name, format(worst.value, form), worst.place, worst.time))
+    yield _table(("AC power flow", "Worst", "Where", "When"), extremes, 4)
+    for name, run in runs.items():
+        if run.violation_share:
+            failed = f"; in {run.unconverged_hours} hours it has no solution" * bool(
+                run.unconverged_hours
+            )
+            share = f"{100 * run.violation_share:.3g}%"
+            yield Text(
+                f"{name}: the AC power flow breaks a limit {share} of the time{failed}.", "bold"
+            )
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> Table:
+    """The first `left` columns hold words, and the rest numbers."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for i, name in enumerate(header):
+        table.add_column(Text(name), justify="left" if i < left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    return table

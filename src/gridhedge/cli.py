@@ -1,0 +1,138 @@
+"""The command line. Exit codes: 0 a plan was found, 1 none was, 2 bad input."""
+
+import argparse
+import json
+import os
+import sys
+import time
+import tomllib
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.text import Text
+
+from gridhedge import Iteration, SolverError, __version__
+from gridhedge.bench import command as bench
+from gridhedge.kernels.jit import on_compile
+from gridhedge.network.examples import list_examples, write_example
+from gridhedge.network.planning import plan
+from gridhedge.network.report import bounds_text, render
+from gridhedge.network.study import read_study
+
+LOG_SECONDS = 5.0  # between lines of progress, where they cannot be overwritten
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            return int(args.run(args))
+    except ValueError as error:
+        _say(f"error: {error}")
+        return 2
+    except SolverError as error:
+        _say(f"error: {error}")
+        return 2 if error.program is None else 1  # without a program, the solver cannot run at all
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "gridhedge", description="Plan a feeder under uncertainty.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"gridhedge {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        return sub
+
+    example = command(
+        "example", _example, "list the examples, or write DIR/study.toml and its data"
+    )
+    example.add_argument("name", nargs="?", metavar="NAME")
+    example.add_argument("folder", nargs="?", type=Path, metavar="DIR")
+    planning = command(
+        "plan", _plan, "plan a study: what to build, its cost parts, bounds and status"
+    )
+    planning.add_argument(
+        "study", metavar="STUDY", help="a study file, or a folder with study.toml"
+    )
+    planning.add_argument("--json", action="store_true", help="print one JSON object")
+    planning.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE",
+        help="change a study key, as in days.count=10; KEY= removes it",
+    )  # fmt: skip
+    bench.add_arguments(command("bench", bench.run, "time gridhedge beside its peers"))
+    return parser
+
+
+def _example(args: argparse.Namespace) -> int:
+    if args.name is None:
+        for name, summary in list_examples().items():
+            print(f"{name:15}{summary}")
+    elif args.folder is None:
+        raise ValueError(f"name a folder to write to: gridhedge example {args.name} DIR")
+    else:
+        study, *data = write_example(args.name, args.folder)
+        print(f"Wrote {study} and {len(data)} more files. Next: gridhedge plan {study}")
+    return 0
+
+
+def _plan(args: argparse.Namespace) -> int:
+    study = read_study(args.study, dict(map(_change, args.set)))
+    notice = "Compiling the Numba kernels; this takes up to a minute, and happens only once."
+    with on_compile(lambda: _say(notice)), _progress() as show:
+        found = plan(study, show)
+    if args.json:
+        print(json.dumps(found.to_dict(), indent=2, allow_nan=False))
+    else:
+        Console(highlight=False, width=None if sys.stdout.isatty() else 100).print(render(found))
+    return 1 if found.result.x is None else 0
+
+
+def _change(setting: str) -> tuple[str, Any]:
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    if not (key and equals):
+        raise ValueError(f"--set needs KEY=VALUE, not {setting!r}")
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"] if text else None
+    except tomllib.TOMLDecodeError:
+        return key, text  # a word needs no quotes
+
+
+@contextmanager
+def _progress() -> Iterator[Any]:
+    """Yield a callback that shows the bounds on standard error."""
+    console, last = Console(stderr=True), -LOG_SECONDS
+
+    def line(step: Iteration) -> str:
+        return f"{step.seconds:6.1f} s  {step.phase:<10}  {bounds_text(step.lower_bound, step.upper_bound)}"
+
+    def log(step: Iteration) -> None:
+        nonlocal last
+        if time.monotonic() - last >= LOG_SECONDS:
+            last = time.monotonic()
+            _say(line(step))
+
+    if console.is_terminal:
+        with console.status("starting") as status:
+            yield lambda step: status.update(Text(line(step)))
+    else:
+        yield log
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)

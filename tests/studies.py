@@ -1,0 +1,73 @@
+"""A three-bus feeder with two days of data, small enough to plan by hand."""
+
+import numpy as np
+import pandas as pd
+
+from gridhedge.network import read_study
+
+FEEDER = """function mpc = chain
+mpc.version = '2';
+mpc.baseMVA = 1;
+mpc.bus = [
+    1 3 0   0   0 0 1 1 0 10 1 1.1 0.9;
+    2 1 0   0   0 0 1 1 0 10 1 1.1 0.9;
+    3 1 1.0 0.0 0 0 1 1 0 10 1 1.1 0.9;
+];
+mpc.gen = [1 0 0 9 -9 1 1 1 9 0];
+mpc.branch = [
+    1 2 0.01 0.02 0 0 0 0 0 0 1;
+    2 3 0.01 0.02 0 0 0 0 0 0 1;
+];
+"""
+
+STUDY = """format = 1
+name = "chain"
+
+[feeder]
+file = "chain.m"
+length_km = 2.0
+
+[flow]
+rating = "box"
+
+[[series]]
+file = "series.csv"
+
+[[load]]
+profile = "home"
+
+[solver]
+gap = 1e-7
+threads = 1
+"""
+
+GRID = {"kind": "grid", "buy_per_mwh": 50.0}
+SHEDDING = {"kind": "shedding", "cost_per_mwh": 1000.0}
+TURBINE = {
+    "kind": "dispatchable",
+    "name": "turbine",
+    "buses": [3],
+    "capacity_mw": 0.5,
+    "investment_per_mw_year": 365 * 100.0,
+    "cost_per_mwh": 80.0,
+}
+WIND = TURBINE | {"kind": "renewable", "name": "wind", "profile": "wind", "cost_per_mwh": 0.0}
+LINES = {"kind": "reinforcement", "added_mva": 0.5, "investment_per_km_year": 365 * 10.0}
+
+
+def write_study(folder):
+    """The load is 0.5 MW, but 1 MW at 18:00 on the second day. Wind is 0.2, and then 0.6."""
+    home = np.full(48, 0.5)
+    home[24 + 18] = 1.0
+    columns = {"home": home, "wind": np.repeat([0.2, 0.6], 24), "price": np.repeat([-10, 70], 24)}
+    hours = pd.date_range("2020-03-01", periods=48, freq="h", name="time")
+    pd.DataFrame(columns, hours).to_csv(folder / "series.csv")
+    (folder / "chain.m").write_text(FEEDER)
+    (folder / "study.toml").write_text(STUDY)
+    return folder / "study.toml"
+
+
+def chain(folder, *assets, **changes):
+    """The study with these assets; a double underscore in a key stands for a dot."""
+    keys = {key.replace("__", "."): value for key, value in changes.items()}
+    return read_study(write_study(folder), {"asset": list(assets), **keys})

@@ -13,13 +13,14 @@ from gridhedge.formulations.adversaries.base import Adversary, Effort
 from gridhedge.formulations.assembly import Assembly, typical_size
 from gridhedge.formulations.blocks import Blocks, find_blocks
 from gridhedge.formulations.clock import OutOfTime
-from gridhedge.formulations.copies import copies
+from gridhedge.formulations.copies import copies, power_of_two
 from gridhedge.formulations.derived import far_directions, far_samples
 from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import ABSOLUTE_GAP, Record
 from gridhedge.formulations.result import Status
 from gridhedge.kernels.arrays import Floats, Ints
+from gridhedge.kernels.pooled import cost_unit
 from gridhedge.kernels.solvers import Outcome, Program, Session, Solution
 
 MOST_MOVES = 100_000  # copies in the counterpart of a Wasserstein ball over a box
@@ -45,7 +46,8 @@ def counterpart(problem: TwoStage, blocks: Blocks, risk: Empirical | Wasserstein
     points = blocks.split(samples).reshape(len(block), blocks.width)
     nominal = copies(blocks, block, points)
     # Costs of about 1 keep a solver's absolute tolerances meaningful for any number of samples.
-    unit = typical_size(problem._first.c, nominal.costs.data * weights.mean())
+    costs = np.append(problem._first.c, nominal.costs.data * weights.mean())
+    unit = float(power_of_two(cost_unit(costs)))
     money = typical_size(nominal.costs.data)  # the unit of the variables that stand for costs
     program = Assembly()
     x = program.first_stage(problem._first, unit)

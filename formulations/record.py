@@ -41,6 +41,7 @@ class Record:
         self, first: FirstStage, gap: float, clock: Clock, callback: Callback | None
     ) -> None:
         self.first, self.gap, self.clock, self._callback = first, gap, clock, callback
+        self.absolute_gap = ABSOLUTE_GAP
         self.lower = -math.inf
         self.proven: Plan | None = None  # the plan with the least upper bound
         self.plans: dict[bytes, Plan] = {}  # those that may yet turn out better
@@ -60,7 +61,7 @@ class Record:
         return min(self.plans.values(), key=lambda plan: plan.value, default=None)
 
     def tolerance(self, cost: float) -> float:
-        return max(self.gap * abs(cost), ABSOLUTE_GAP) if math.isfinite(cost) else 0.0
+        return max(self.gap * abs(cost), self.absolute_gap) if math.isfinite(cost) else 0.0
 
     def is_closed(self) -> bool:
         lower, upper = self.bounds()
@@ -102,9 +103,8 @@ class Record:
     def offer(self, x: Floats, response: Response, effort: Effort) -> None:
         """Take the adversary's word on a plan, keeping the best of all that it has said of it."""
         invested = float((self.first.c * x).sum())
-        plan = Plan(
-            x, invested + response.value, invested + response.upper, effort, response.worst_case
-        )
+        value, upper = float(invested + response.value), float(invested + response.upper)
+        plan = Plan(x, value, upper, effort, response.worst_case)
         if known := self.plans.pop(x.tobytes(), None):
             plan = replace(
                 plan if plan.value >= known.value else known,

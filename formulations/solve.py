@@ -21,7 +21,7 @@ from gridhedge.formulations.loop.master import Master
 from gridhedge.formulations.loop.nodes import Cutter, Unbounded
 from gridhedge.formulations.loop.search import search
 from gridhedge.formulations.problem import TwoStage
-from gridhedge.formulations.record import Callback, Record, Stop
+from gridhedge.formulations.record import ABSOLUTE_GAP, Callback, Record, Stop
 from gridhedge.formulations.recourse import Recourse, require_problem, require_width
 from gridhedge.formulations.result import Result, Status
 from gridhedge.kernels.jit import thread_count
@@ -170,12 +170,20 @@ class _Run:
         return Status.UNBOUNDED if feasible.status == Status.OPTIMAL else Status.APPROXIMATE
 
     def _has_ray(self) -> bool:
-        return self._aside(far_plans(self.problem)).upper_bound < -1e-7 * typical_size(
-            self.problem._first.c
-        )
+        """A ray counts if its gain stands out from the least cost, and from rounding."""
+        c = self.problem._first.c
+        costs = np.abs(c if c.any() else np.concatenate([p.d for p in self.problem._periods]))
+        typical = typical_size(costs)
+        least = 1e-7 * max(costs[costs > 0].min(initial=typical), 1e-5 * typical)
+        ray = self._aside(far_plans(self.problem), absolute_gap=least)
+        invested = 0.0 if ray.x is None else float(np.abs(c * ray.x).sum())
+        return bool(ray.upper_bound < -least - 1e-7 * invested)
 
-    def _aside(self, problem: TwoStage, risk: Uncertainty | None = None) -> Result:
+    def _aside(
+        self, problem: TwoStage, risk: Uncertainty | None = None, absolute_gap: float = ABSOLUTE_GAP
+    ) -> Result:
         """Solve a derived problem on this solve's clock."""
         record = Record(problem._first, 0.5, self.record.clock, None)
+        record.absolute_gap = absolute_gap
         run = _Run(problem, risk or self.risk, record, self.chosen, self.threads)
         return record.result(run._benders(), "benders", self.chosen)

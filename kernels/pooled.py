@@ -38,6 +38,17 @@ class Basis(NamedTuple):
     side: Ints
 
 
+def cost_unit(cost: Floats) -> float:
+    """The median cost, lowered until the least one stands clear of a solver's dual tolerance.
+
+    A solver takes a smaller cost for 0, and so misses what a long step along it would gain.
+    """
+    sizes = np.abs(cost[cost != 0])
+    if not len(sizes):
+        return 1.0
+    return float(min(np.median(sizes), max(1e4 * sizes.min(), 1e-7 * sizes.max())))
+
+
 class PooledLP:
     """min cost'z over a program's rows and a growing pool of cuts, dense in `leading` columns.
 
@@ -166,7 +177,7 @@ class PooledLP:
         size = np.where(largest > 0, np.clip(pool.margin / TOLERANCE, 1e-6 * largest, largest), 1.0)
         cost = self.cost * self.scale
         return Program(
-            cost / (np.median(np.abs(cost[cost != 0])) if cost.any() else 1.0),
+            cost / cost_unit(cost),
             A.multiply(1 / size[:, None]).tocsr(),
             pool.lower / size,
             pool.upper / size,

@@ -28,6 +28,23 @@ def test_a_plan_that_gains_without_end_is_unbounded(method, whole, unit):
     assert (result.status, result.upper_bound) == ("unbounded", -np.inf)
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"c": [1, 1, -1e-9], "d": [1], "E": [[1, 0, 0]], "F": [[1]], "G": [[1]]},
+        {"c": [0], "d": [-1e-9], "E": [[1]], "F": [[-1]], "G": [[1]]},
+    ],
+)
+def test_a_tiny_gain_without_end_is_still_unbounded(method, data):
+    assert run(data, [[1], [2]], method).status == "unbounded"
+
+
+def test_a_ray_that_gains_nothing_is_not_unbounded(method):
+    result = run(SELLER | {"c": [-0.3], "d": [0.1], "F": [[1 / 3]]}, [[3], [6]], method)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(-0.3 * 4.5)
+
+
 def test_a_ray_without_a_whole_plan_is_infeasible(method):
     data = {"c": [-1, 0], "d": [-1], "F": [[1]], "G": [[1]], "integrality": [0, 1]}
     result = run(data | {"constraints": LinearConstraint([[0, 2]], 1, 1)}, [[1]], method)

@@ -18,6 +18,7 @@ class Clock:
         self._limit = math.inf if limit is None else limit
         self._phases: dict[str, float] = {}
         self._nested = 0.0
+        self.cut_short = False  # set by a step that gives up early to keep within the limit
 
     def elapsed(self) -> float:
         return time.perf_counter() - self._start

@@ -103,9 +103,9 @@ class _Run:
         return "extensive" if few or samples * rows <= SMALL else "benders"
 
     def result(self, method: str, may_switch: bool = False) -> Result:
-        message = ""
+        clock = self.record.clock
         try:
-            self.record.clock.check()
+            clock.check()
             ending = self._extensive() if method == "extensive" else self._benders()
             if (
                 may_switch
@@ -115,7 +115,10 @@ class _Run:
             ):
                 # The solver's plan leaned on its tolerances, and did not survive rounding.
                 method, ending = "benders", self._benders()
-            message = self._explain(ending)
+            if ending == Status.APPROXIMATE and (clock.cut_short or clock.left() == 0):
+                ending, message = Status.STOPPED, "stopped with a proof too long for the time limit"
+            else:
+                message = self._explain(ending)
         except Stop:
             ending, message = Status.STOPPED, "stopped by the callback"
         except OutOfTime:

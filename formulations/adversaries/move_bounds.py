@@ -186,11 +186,9 @@ class MoveBounds:
                 if cost - taken @ tolls > self._best[cell]:
                     self._best[cell], self._points[cell] = cost - taken @ tolls, moved
             self._upper[cell] = min(self._upper[cell], bound)
-            if (
-                left
-                and bound > self._best[cell] + self._slack
-                and left - (clock.left() or 0) > left / 9
-            ):
+            used_its_share = left is not None and (clock.left() or 0.0) <= left * 8 / 9
+            if used_its_share and bound > self._best[cell] + self._slack:
+                clock.cut_short = True
                 return
 
     def _rates(self, block: int, moves: Floats) -> tuple[Floats, Floats]:

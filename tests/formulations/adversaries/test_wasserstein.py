@@ -82,3 +82,21 @@ def test_without_a_support_incomplete_recourse_is_named_as_the_cause(method):
     assert brute.robust(data, result.worst_case.points) == np.inf
     assert run(data, Wasserstein([[3]], 0.1, Box(0, 10)), method).status == "optimal"
     assert "complete recourse" not in run(data, Wasserstein([[11]], 0.1), method).message
+
+
+def test_a_proof_that_runs_out_of_time_ends_as_stopped(monkeypatch):
+    left = [1000.0]
+
+    def too_slow(*_):
+        left[0] /= 2
+        return None, np.inf
+
+    monkeypatch.setattr(Clock, "left", lambda _: left[0])
+    monkeypatch.setattr(move_bounds, "FEW", 0)
+    monkeypatch.setattr(move_bounds, "affine_bound", lambda *_: None)
+    monkeypatch.setattr(move_bounds, "worst_steps", too_slow)
+    data = {"c": [2], "d": [10], "E": [[1]], "F": [[1]], "G": [[1]]}
+    ball = Wasserstein([[1], [2]], 0.1, Box(0, 5))
+    result = run(data, ball)
+    assert (result.status, result.upper_bound) == ("stopped", np.inf)
+    brute.assert_valid_bounds(result, brute.optimum_of(data, ball))

@@ -100,7 +100,14 @@ class Blocks:
         H.eliminate_zeros()
         d, own = terms.costs[terms.cost_of[variant]].copy(), slice(*terms.price_spans[variant])
         np.add.at(d, terms.price_column[own], terms.price_value[own] * point[terms.price_xi[own]])
-        return BlockLP(family, terms.weight[variant] * d, H @ np.append(point, 1.0), H[:, :-1])
+        return BlockLP(
+            family.F,
+            family.equality,
+            family.y_bounds,
+            terms.weight[variant] * d,
+            H @ np.append(point, 1.0),
+            H[:, :-1],
+        )
 
     def _members(self) -> Iterator[tuple[Ints, Terms]]:
         for f, family in enumerate(self.families):
@@ -108,12 +115,24 @@ class Blocks:
 
 
 class BlockLP(NamedTuple):
-    """min d'y over the family's  F y ≥ r + H δ,  where δ is a move from some point."""
+    """min d'y over  F y ≥ r + H δ,  where δ is a move from some point."""
 
-    family: Family
+    F: Sparse
+    equality: Mask
+    y_bounds: tuple[Floats, Floats]
     d: Floats
     r: Floats
     H: Sparse
+
+
+def side_by_side(lps: Sequence[BlockLP]) -> BlockLP:
+    """The sum of independent LPs, as one."""
+    F, equality, y_bounds, d, r, H = zip(*lps, strict=True)
+    lower, upper = map(np.concatenate, zip(*y_bounds, strict=True))
+    F, H = (sparse.block_diag(matrices, format="csr") for matrices in (F, H))
+    return BlockLP(
+        F, np.concatenate(equality), (lower, upper), np.concatenate(d), np.concatenate(r), H
+    )
 
 
 def expand(spans: Ints) -> tuple[Ints, Ints]:
@@ -126,7 +145,7 @@ def expand(spans: Ints) -> tuple[Ints, Ints]:
 
 def find_blocks(problem: TwoStage) -> Blocks:
     """Group the periods of `problem` into blocks, and the blocks into families."""
-    periods, links = _components(problem)
+    periods, links = linked_periods(problem)
     each = problem._periods[0].G.shape[1]
     width = each * max(map(len, periods))
     coordinates = np.full((len(periods), width), -1)
@@ -171,7 +190,7 @@ def _spans(periods: Ints, size: int) -> Ints:
     return (periods[:, None] * size + np.arange(size)).ravel()
 
 
-def _components(problem: TwoStage) -> tuple[Sequence[Ints], Sequence[Ints]]:
+def linked_periods(problem: TwoStage) -> tuple[Sequence[Ints], Sequence[Ints]]:
     """Return the periods and the linking rows of each block."""
     count, linking = len(problem._periods), problem._linking
     if linking is None:

@@ -6,7 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from gridhedge.formulations.blocks import Blocks, Family, expand
+from gridhedge.formulations.problem import TwoStage
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
+
+FAINT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +102,36 @@ def _of_family(family: Family, blocks: Blocks, block: Ints, points: Floats, own:
 
 def row_scales(family: Family) -> Floats:
     """Powers of two that bring the largest entry of each row of F, or else of r, near 1."""
-    F, terms = family.F, family.terms
-    largest, fallback = np.zeros((2, F.shape[0]))
-    np.maximum.at(largest, np.repeat(np.arange(F.shape[0]), np.diff(F.indptr)), np.abs(F.data))
-    np.maximum.at(fallback, terms.row, np.abs(terms.value))
+    largest, fallback = largest_in_rows(family.F), np.zeros(family.F.shape[0])
+    np.maximum.at(fallback, family.terms.row, np.abs(family.terms.value))
     return 1 / power_of_two(np.where(largest > 0, largest, fallback))
+
+
+def largest_in_rows(matrix: Sparse) -> Floats:
+    """The size of each row's largest entry."""
+    largest = np.zeros(matrix.shape[0])
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    np.maximum.at(largest, rows, np.abs(matrix.data))
+    return largest
 
 
 def power_of_two(sizes: Floats | float) -> Floats:
     """The nearest power of two, by which numbers scale without rounding; 1 for 0."""
     return np.exp2(np.round(np.log2(np.where(np.asarray(sizes) > 0, sizes, 1.0))))
+
+
+def require_resolvable(problem: TwoStage, blocks: Blocks) -> None:
+    """Refuse an entry of x that acts only through coefficients which a solver would take for 0."""
+    first, influence = problem._first, np.zeros(problem.x_size + 1)
+    for family in blocks.families:
+        terms = family.terms
+        np.maximum.at(influence, terms.x_index, np.abs(terms.value) * row_scales(family)[terms.row])
+    faint, reach = influence[:-1], np.maximum(np.abs(first.lower), np.abs(first.upper))
+    lost = np.flatnonzero(
+        (faint > 0) & (faint < FAINT) & (reach > 1e-9 / np.maximum(faint, 1e-300))
+    )
+    if len(lost):
+        raise ValueError(
+            f"x[{lost[0]}] enters the recourse rows only with coefficients below {FAINT:g} of the"
+            " largest on y, which solvers take for 0; state it in a larger unit"
+        )

@@ -1,13 +1,15 @@
-"""Problems derived from a `TwoStage`, which answer questions about its behaviour at infinity."""
+"""Problems derived from a `TwoStage`, such as those that show its behaviour at infinity."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from gridhedge.formulations.blocks import Blocks
-from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.blocks import Blocks, linked_periods
+from gridhedge.formulations.problem import Linking, TwoStage
 from gridhedge.kernels.arrays import Floats, Ints
 
 
@@ -72,3 +74,39 @@ def _without(problem: TwoStage, *fields: str) -> TwoStage:
         _periods=tuple(replace(period, **shared) for period in problem._periods),
         _linking=linking and replace(linking, **zeros(linking)),
     )
+
+
+def split_periods(problem: TwoStage, sizes: Sequence[int]) -> list[TwoStage]:
+    """Cut the problem into runs of periods, whose ξ have these lengths."""
+    count, linking = len(problem._periods), problem._linking
+    k, n = max(problem.xi_size // count, 1), problem.y_size // count
+    for i, size in enumerate(sizes):
+        if size % k or not size:
+            raise ValueError(
+                f"sets[{i}] has {size} coordinates, but a Product that holds distributions must"
+                f" give each set whole periods of {k}"
+            )
+    ends = np.cumsum([0, *sizes]) // k
+    periods, links = linked_periods(problem)
+    owner = [np.unique(np.searchsorted(ends, own, side="right") - 1) for own in periods]
+    if shared := [own for own in owner if len(own) > 1]:
+        raise ValueError(
+            f"linking ties the periods of sets[{shared[0][0]}] to those of sets[{shared[0][1]}],"
+            " so their risks do not add up; give them one set"
+        )
+    parts = []
+    for i, (start, end) in enumerate(itertools.pairwise(ends)):
+        rows = np.concatenate([own for own, mine in zip(links, owner, strict=True) if mine[0] == i])
+        own = linking and Linking(
+            F=linking.F[rows][:, start * n : end * n],
+            e=linking.e[rows],
+            E=linking.E[rows],
+            G=linking.G[rows][:, start * k : end * k],
+            equality=linking.equality[rows],
+        )
+        parts.append(
+            replace(
+                problem, _periods=problem._periods[start:end], _linking=own if len(rows) else None
+            )
+        )
+    return parts

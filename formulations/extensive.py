@@ -170,7 +170,7 @@ def solve_counterpart(
             raise OutOfTime
     if floor() < math.inf or record.proven:
         return Status.APPROXIMATE
-    record.unserved.append(single.points())
+    record.note_unserved(single.points())
     return Status.INFEASIBLE
 
 

@@ -60,6 +60,7 @@ class FirstStage(NamedTuple):
     A: Sparse
     row_lower: Floats
     row_upper: Floats
+    schedule: Mask
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,6 +112,7 @@ class TwoStage:
         equality: a mask of the rows that hold with =.
         x_bounds, y_bounds: (lower, upper), each a number or an array; (0, inf) by default.
         integrality, constraints: for x, as in `scipy.optimize.milp`.
+        schedule: a mask of the entries of x that are schedules fixed in advance, not investments.
         y_stage, xi_stage: y[i] may depend on ξ[j] iff xi_stage[j] <= y_stage[i].
         periods: a count, or a sequence of `Period`. The other arguments then describe one period.
         linking: a `Linking`, for rows that span periods.
@@ -145,6 +147,7 @@ class TwoStage:
         cones: Any = None,
         integrality: Any = None,
         constraints: Any = None,
+        schedule: Any = None,
         y_stage: Any = None,
         xi_stage: Any = None,
         periods: int | Sequence[Period] = 1,
@@ -152,7 +155,7 @@ class TwoStage:
     ) -> Self:
         if cones is not None and len(cones):
             raise ValueError("cones: second-order cones in the recourse are not supported")
-        first = _first_stage(c, x_bounds, integrality, constraints)
+        first = _first_stage(c, x_bounds, integrality, constraints, schedule)
         d = checks.vector("d", d)
         x, y = (len(first.c), "entry of c"), (len(d), "entry of d")
         F = checks.matrix(names[2], F, None, y)
@@ -183,7 +186,9 @@ class TwoStage:
         )
 
 
-def _first_stage(c: Any, x_bounds: Any, integrality: Any, constraints: Any) -> FirstStage:
+def _first_stage(
+    c: Any, x_bounds: Any, integrality: Any, constraints: Any, schedule: Any
+) -> FirstStage:
     c = checks.vector("c", c)
     x = (len(c), "entry of c")
     if np.size(integrality) > len(c) > 0:
@@ -210,6 +215,7 @@ def _first_stage(c: Any, x_bounds: Any, integrality: Any, constraints: Any) -> F
         sparse.vstack(matrices, format="csr"),
         np.concatenate(lowers),
         np.concatenate(uppers),
+        checks.mask("schedule", schedule, *x),
     )
 
 

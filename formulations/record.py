@@ -8,7 +8,7 @@ import numpy as np
 
 from gridhedge.formulations.adversaries.base import Effort, Response
 from gridhedge.formulations.clock import Clock, OutOfTime
-from gridhedge.formulations.problem import FirstStage
+from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.result import Iteration, Result, Status, WorstCase
 from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.solvers import SolverError
@@ -38,14 +38,17 @@ class Stop(OutOfTime):
 
 class Record:
     def __init__(
-        self, first: FirstStage, gap: float, clock: Clock, callback: Callback | None
+        self, problem: TwoStage, gap: float, clock: Clock, callback: Callback | None
     ) -> None:
-        self.first, self.gap, self.clock, self._callback = first, gap, clock, callback
+        self.gap, self.clock, self._callback = gap, clock, callback
+        self.first, self.xi_size = problem._first, problem.xi_size
+        first = self.first
         self.absolute_gap = ABSOLUTE_GAP
         self.lower = -math.inf
         self.proven: Plan | None = None  # the plan with the least upper bound
         self.plans: dict[bytes, Plan] = {}  # those that may yet turn out better
-        self.unserved: list[Floats] = []  # the points behind the feasibility cuts
+        self.unserved: dict[bytes, Floats] = {}
+        self.favourite = b""  # a plan that yields only to one better by half the gap
         self._history: list[Iteration] = []
         self._sizes = abs(first.A)
         # A whole or fixed entry is exact, so its big-M must not loosen the row when it is 0.
@@ -113,13 +116,20 @@ class Record:
             )
         if plan.value == math.inf:
             return
-        if plan.upper < self.upper or (known is not None and known is self.proven):
+        bar = self.upper
+        if self.proven and self.proven.x.tobytes() == self.favourite:
+            bar -= 0.5 * self.tolerance(bar)
+        if plan.upper < bar or (known is not None and known is self.proven):
             self.proven = plan
             self.plans = {
                 key: other for key, other in self.plans.items() if other.value < plan.upper
             }
-        if plan.value < self.upper or plan is self.proven:
+        if plan.value < bar or plan is self.proven:
             self.plans[x.tobytes()] = plan
+
+    def note_unserved(self, points: Floats) -> None:
+        """Keep the points behind some feasibility cuts, each once."""
+        self.unserved.update((point.tobytes(), point) for point in points + 0.0)
 
     def report(self, phase: str, lower: float = -math.inf) -> None:
         """End an iteration, with a lower bound that has been proven."""
@@ -135,7 +145,7 @@ class Record:
         x, worst = None, None
         if ending == Status.INFEASIBLE:
             lower = upper = objective = math.inf
-            points = np.unique(np.concatenate(self.unserved), axis=0)
+            points = np.reshape(list(self.unserved.values()), (len(self.unserved), self.xi_size))
             worst = WorstCase(points, np.full(len(points), 1 / max(len(points), 1)))
         elif ending == Status.UNBOUNDED:
             lower = upper = objective = -math.inf

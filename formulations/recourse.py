@@ -21,11 +21,15 @@ class Recourse:
 
     def __init__(self, blocks: Blocks, threads: int, clock: Clock | None = None) -> None:
         self.blocks, self.threads, self.clock = blocks, threads, clock or Clock()
-        sizes = blocks.x_size, blocks.width
-        self._lps = [
-            RecourseLP(family.F, family.equality, family.y_bounds, family.terms, sizes)
-            for family in blocks.families
-        ]
+        self._lps: dict[int, RecourseLP] = {}
+
+    def _lp(self, index: int) -> RecourseLP:
+        if index not in self._lps:
+            family, sizes = self.blocks.families[index], (self.blocks.x_size, self.blocks.width)
+            self._lps[index] = RecourseLP(
+                family.F, family.equality, family.y_bounds, family.terms, sizes
+            )
+        return self._lps[index]
 
     def solve(
         self, x: Floats, block: Ints, points: Floats, *, sums: Sums | None = None, **wanted: bool
@@ -38,7 +42,7 @@ class Recourse:
         family = self.blocks.family[block]
         with self.clock.phase("recourse"):
             for f in np.flatnonzero(np.bincount(family)) if len(block) else [0]:
-                lp, members = self._lps[f], np.flatnonzero(family == f)
+                lp, members = self._lp(int(f)), np.flatnonzero(family == f)
                 rows = len(lp.matrix.row_start)
                 step = self.threads * int(np.clip(SLICE_WORK // rows**2, 1, SLICE_POINTS))
                 for start in range(0, max(len(members), 1), step):
@@ -50,7 +54,11 @@ class Recourse:
                         x, points[k], variants, threads=self.threads, sums=own, **wanted
                     )
                     pieces.append((k, part))
-        return pieces[0][1] if len(pieces) == len(self._lps) == 1 else self._join(pieces, wanted)
+        return (
+            pieces[0][1]
+            if len(pieces) == len(self.blocks.families) == 1
+            else self._join(pieces, wanted)
+        )
 
     def _join(self, pieces: list[tuple[Ints, Batch]], wanted: dict[str, bool]) -> Batch:
         count = sum(len(k) for k, _ in pieces)

@@ -23,12 +23,14 @@ class WorstCase:
     """A distribution in the uncertainty set, with one point in each row.
 
     Under it the plan costs at least `Result.upper_bound` − `shortfall`. If the problem is
-    infeasible, no single plan serves all the points, and the weights mean nothing.
+    infeasible, no single plan serves all the points, and the weights mean nothing. For a
+    `Product`, `parts` holds the distribution of each of its sets.
     """
 
     points: Floats
     weights: Floats
     shortfall: float = 0.0
+    parts: tuple["WorstCase", ...] = ()
 
 
 @dataclass(frozen=True)

@@ -1,33 +1,40 @@
 """`solve`: check the arguments, pick a method, run it and pack what it has proven."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from gridhedge.formulations import checks
-from gridhedge.formulations.adversaries import Uncertainty, adversary_for, simplest
-from gridhedge.formulations.adversaries.base import Adversary
+from gridhedge.formulations.adversaries import Risk, adversary_for, simplest
+from gridhedge.formulations.adversaries.base import Adversary, Effort
+from gridhedge.formulations.adversaries.product import SumAdversary, marginals
+from gridhedge.formulations.adversaries.robust import RobustAdversary
 from gridhedge.formulations.adversaries.wasserstein_free import FreeBallAdversary
 from gridhedge.formulations.assembly import typical_size
 from gridhedge.formulations.blocks import Blocks, find_blocks
 from gridhedge.formulations.clock import Clock, OutOfTime
+from gridhedge.formulations.copies import require_resolvable
 from gridhedge.formulations.derived import costless, far_plans
 from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.extensive import counterpart, solve_counterpart
 from gridhedge.formulations.loop.master import Master
 from gridhedge.formulations.loop.nodes import Cutter, Unbounded
+from gridhedge.formulations.loop.scenarios import ScenarioMaster, generate
 from gridhedge.formulations.loop.search import search
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import ABSOLUTE_GAP, Callback, Record, Stop
 from gridhedge.formulations.recourse import Recourse, require_problem, require_width
 from gridhedge.formulations.result import Result, Status
+from gridhedge.formulations.sets import Product
+from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.jit import thread_count
 from gridhedge.kernels.solvers import choose_solver
 
-METHODS = ("auto", "extensive", "benders")
+METHODS = ("auto", "extensive", "benders", "ccg")
 SMALL = 1500  # rows of an extensive form that solves before the loop has started
 
 
@@ -44,7 +51,7 @@ def solve(
 ) -> Result:
     """Minimise c'x plus the risk of Q(x, ξ) that `uncertainty` defines.
 
-    `method` is "extensive", "benders" or "auto", and `solver` is "highs", "mosek", "clarabel" or
+    `method` is "extensive", "benders", "ccg" or "auto", and `solver` is "highs", "mosek", "clarabel" or
     "auto". The solve ends as `optimal` when upper − lower ≤ max(`gap` × |upper|, 1e-7), and as
     `stopped` after `time_limit` seconds or Ctrl-C. `threads=None` uses every core. `callback` is
     given each `Iteration`, perhaps on a solver's thread, and stops the solve by returning True.
@@ -55,6 +62,25 @@ def solve(
     >>> solve(newsvendor, Empirical([[80], [100], [120]])).objective
     240.0
     """
+    if executor is not None:
+        raise ValueError("executor must be None: a solve runs on this machine's threads")
+    return solve_from(
+        None, problem, uncertainty, method, solver, gap, time_limit, threads, callback
+    )
+
+
+def solve_from(
+    start: Floats | None,
+    problem: TwoStage,
+    uncertainty: Any,
+    method: str,
+    solver: str,
+    gap: float,
+    time_limit: float | None,
+    threads: int | None,
+    callback: Callback | None,
+) -> Result:
+    """Like `solve`, but keep the plan `start` unless another is better by half the gap."""
     require_problem(problem)
     risk = simplest(uncertainty)
     require_width("uncertainty", risk.size, problem)
@@ -65,21 +91,23 @@ def solve(
             "the problem has stages (y_stage, xi_stage), which need a decision rule;"
             " the methods here let the recourse see all of ξ"
         )
-    if executor is not None:
-        raise ValueError("executor must be None: a solve runs on this machine's threads")
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function or None, not {type(callback).__name__}")
     unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
     clock = Clock(None if unlimited else checks.number("time_limit", time_limit, 0))
-    record = Record(problem._first, checks.number("gap", gap, 0), clock, callback)
+    record = Record(problem, checks.number("gap", gap, 0), clock, callback)
     run = _Run(problem, risk, record, solver, thread_count(threads))
-    return run.result(run.fastest_method() if method == "auto" else method, method == "auto")
+    result = run.result(run.choose(method), method == "auto", start)
+    if isinstance(uncertainty, Product) and (worst := result.worst_case):
+        parts = marginals(worst, [member.size for member in uncertainty.sets])
+        return replace(result, worst_case=replace(worst, parts=parts))
+    return result
 
 
 @dataclass
 class _Run:
     problem: TwoStage
-    risk: Uncertainty
+    risk: Risk
     record: Record
     solver: str
     threads: int
@@ -88,25 +116,47 @@ class _Run:
         self.chosen = choose_solver(self.solver, integer=bool(self.problem._first.integer.any()))
         with self.record.clock.phase("set-up"):
             self.blocks: Blocks = find_blocks(self.problem)
+            require_resolvable(self.problem, self.blocks)
             recourse = Recourse(self.blocks, self.threads, self.record.clock)
             self.adversary: Adversary = adversary_for(
                 self.problem, recourse, self.risk, self.chosen
             )
-        self.record.unserved.append(np.zeros((0, self.problem.xi_size)))
 
-    def fastest_method(self) -> str:
-        if isinstance(self.risk, Wasserstein):
-            return "benders"
-        samples = np.count_nonzero(self.risk.weights)
+    def choose(self, method: str) -> str:
+        """Return the method that should be fastest, or check the one that was asked for."""
+        risk = self.risk
+        if method == "extensive" and not isinstance(risk, Empirical | Wasserstein):
+            raise ValueError(
+                'method is "extensive", but this set has no such form; use "ccg" or "benders"'
+            )
+        if method == "ccg" and _is_approached(self.adversary):
+            raise ValueError(
+                'method is "ccg", but the worst case of a Wasserstein ball without a support is never'
+                ' attained; use "extensive" or "benders"'
+            )
+        if method != "auto":
+            return method
         rows = sum(self.blocks.families[f].F.shape[0] for f in self.blocks.family)
+        if isinstance(self.adversary, RobustAdversary):
+            return "ccg" if rows <= SMALL // 4 and self.problem.x_size > 10 else "benders"
+        if not isinstance(risk, Empirical):
+            return "benders"
+        samples = np.count_nonzero(risk.weights)
         few = samples * len(self.blocks) <= max(2, self.problem.x_size // 10)
         return "extensive" if few or samples * rows <= SMALL else "benders"
 
-    def result(self, method: str, may_switch: bool = False) -> Result:
-        clock = self.record.clock
+    def result(self, method: str, may_switch: bool, start: Floats | None) -> Result:
+        message, record, clock = "", self.record, self.record.clock
         try:
             clock.check()
-            ending = self._extensive() if method == "extensive" else self._benders()
+            if start is not None:
+                record.favourite = start.tobytes()
+                worth = record.tolerance(float(record.first.c @ start))
+                record.offer(
+                    start, self.adversary.respond(start, Effort.BOUND, 0.1 * worth), Effort.BOUND
+                )
+            methods = {"extensive": self._extensive, "benders": self._benders, "ccg": self._ccg}
+            ending = methods[method]()
             if (
                 may_switch
                 and method == "extensive"
@@ -137,20 +187,33 @@ class _Run:
                 " rounding error, or coefficients of very different sizes"
             )
         if isinstance(self.adversary, FreeBallAdversary):
+            assert isinstance(self.risk, Wasserstein)
             mean = Empirical(self.risk.samples, self.risk.weights)
             if self._aside(costless(self.problem), mean).status != Status.INFEASIBLE:
-                self.record.unserved.append(self.adversary.far_points())
+                self.record.note_unserved(self.adversary.far_points())
                 return (
                     "a Wasserstein ball without a support needs complete recourse, and no plan has"
                     " recourse for every ξ; give a support, or priced slack to each uncertain row."
                     " worst_case.points only show the directions if x can grow to serve them"
                 )
-            self.record.unserved.append(mean.samples[mean.weights > 0])
-        if any(len(points) for points in self.record.unserved):
+            self.record.note_unserved(mean.samples[mean.weights > 0])
+        if self.record.unserved:
             return "no plan within the constraints of x has recourse at all of worst_case.points"
         return "no x meets its own bounds, constraints and integrality"
 
+    def _ccg(self) -> Status:
+        parts = np.zeros(len(self.blocks), int)
+        if isinstance(self.adversary, RobustAdversary):
+            parts = self.adversary.costing.part_of_block
+        master = ScenarioMaster(self.blocks, parts, self.record)
+        with suppress(Unbounded):
+            ending = generate(master, self.adversary, self.chosen, self.threads)
+            if ending == Status.INFEASIBLE or self.record.is_closed():
+                return ending
+        return self._benders()  # cuts settle what copies cannot: an unbounded master, or rounding
+
     def _extensive(self) -> Status:
+        assert isinstance(self.risk, Empirical | Wasserstein)
         with self.record.clock.phase("set-up"):
             single = counterpart(self.problem, self.blocks, self.risk)
         return solve_counterpart(single, self.adversary, self.record, self.chosen, self.threads)
@@ -168,7 +231,7 @@ class _Run:
             feasible = self._aside(costless(self.problem))
         if feasible.status == Status.INFEASIBLE:
             assert feasible.worst_case is not None
-            record.unserved.append(feasible.worst_case.points)
+            record.note_unserved(feasible.worst_case.points)
             return Status.INFEASIBLE
         return Status.UNBOUNDED if feasible.status == Status.OPTIMAL else Status.APPROXIMATE
 
@@ -183,10 +246,16 @@ class _Run:
         return bool(ray.upper_bound < -least - 1e-7 * invested)
 
     def _aside(
-        self, problem: TwoStage, risk: Uncertainty | None = None, absolute_gap: float = ABSOLUTE_GAP
+        self, problem: TwoStage, risk: Risk | None = None, absolute_gap: float = ABSOLUTE_GAP
     ) -> Result:
         """Solve a derived problem on this solve's clock."""
-        record = Record(problem._first, 0.5, self.record.clock, None)
+        record = Record(problem, 0.5, self.record.clock, None)
         record.absolute_gap = absolute_gap
         run = _Run(problem, risk or self.risk, record, self.chosen, self.threads)
         return record.result(run._benders(), "benders", self.chosen)
+
+
+def _is_approached(adversary: Adversary) -> bool:
+    if isinstance(adversary, SumAdversary):
+        return any(map(_is_approached, adversary.members))
+    return isinstance(adversary, FreeBallAdversary)

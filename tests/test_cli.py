@@ -1,10 +1,10 @@
 import json
 
 import pytest
-from studies import FEEDER, write_study
 
 from gridhedge.cli import main
 from gridhedge.kernels.solvers import choose_solver
+from studies import FEEDER, write_study
 
 ASSETS = """
 [[asset]]

@@ -6,43 +6,86 @@ import numpy as np
 
 from gridhedge.formulations.adversaries.base import Adversary
 from gridhedge.formulations.adversaries.empirical import SampleAdversary
+from gridhedge.formulations.adversaries.product import SumAdversary
+from gridhedge.formulations.adversaries.robust import RobustAdversary
+from gridhedge.formulations.adversaries.wasserstein import BoxBallAdversary
 from gridhedge.formulations.adversaries.wasserstein_free import FreeBallAdversary
+from gridhedge.formulations.blocks import Blocks, find_blocks
+from gridhedge.formulations.derived import split_periods
 from gridhedge.formulations.distributions import Empirical, Wasserstein
+from gridhedge.formulations.linked import worth_pricing
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
+from gridhedge.formulations.region import Region, region_of
+from gridhedge.formulations.sets import Box, Budget, Polytope, Product
+from gridhedge.kernels.arrays import Floats, Mask
 
-Uncertainty = Empirical | Wasserstein
+Risk = Empirical | Wasserstein | Region | Product
 
 
-def simplest(uncertainty: Any) -> Uncertainty:
-    """Return the simplest set with the same risk."""
-    if not isinstance(uncertainty, Uncertainty):
+def simplest(uncertainty: Any) -> Risk:
+    """Return the simplest set with the same risk. A Product is left only if it has distributions."""
+    if not isinstance(uncertainty, Risk | Box | Budget | Polytope):
         raise ValueError(
-            f"uncertainty must be Empirical or Wasserstein, not {type(uncertainty).__name__}"
+            "uncertainty must be Empirical, Wasserstein, Box, Budget, Polytope or Product,"
+            f" not {type(uncertainty).__name__}"
         )
     if isinstance(uncertainty, Wasserstein):
         box = uncertainty.support
-        if not (uncertainty.radius and uncertainty.size) or (
-            box and np.all(box.lower == box.upper)
-        ):
+        is_point = box is not None and np.all(box.lower == box.upper)
+        if is_point or not (uncertainty.radius and uncertainty.size):
             return Empirical(uncertainty.samples, uncertainty.weights)
-    return uncertainty
+    if isinstance(uncertainty, Product):
+        product = Product([simplest(member) for member in uncertainty.sets])
+        if all(isinstance(member, Region) for member in product.sets):
+            return region_of(product)
+        return product.sets[0] if len(product.sets) == 1 else product  # type: ignore[no-any-return]
+    return (
+        region_of(uncertainty) if isinstance(uncertainty, Box | Budget | Polytope) else uncertainty
+    )
 
 
-def adversary_for(
-    problem: TwoStage, recourse: Recourse, uncertainty: Uncertainty, solver: str
-) -> Adversary:
-    if isinstance(uncertainty, Empirical):
-        return SampleAdversary(recourse, uncertainty)
-    from gridhedge.formulations.adversaries.wasserstein import BoxBallAdversary
+def adversary_for(problem: TwoStage, recourse: Recourse, risk: Risk, solver: str) -> Adversary:
+    blocks = recourse.blocks
+    if isinstance(risk, Empirical):
+        if np.count_nonzero(risk.weights) == 1 and worth_pricing(problem):
+            point = _anchor(risk)  # this adversary keeps linked periods apart
+            return RobustAdversary(problem, recourse, region_of(Box(point, point)), solver)
+        return SampleAdversary(recourse, risk)
+    if isinstance(risk, Region):
+        _refuse_moving_prices(blocks, risk.moving)
+        return RobustAdversary(problem, recourse, risk, solver)
+    if isinstance(risk, Product):
+        members = [
+            adversary_for(
+                own, Recourse(find_blocks(own), recourse.threads, recourse.clock), member, solver
+            )
+            for own, member in zip(
+                split_periods(problem, [m.size for m in risk.sets]), risk.sets, strict=True
+            )
+        ]
+        return SumAdversary(members, [_anchor(member) for member in risk.sets])
+    if risk.support is None:
+        _refuse_moving_prices(blocks, np.ones(risk.size, bool))
+        return FreeBallAdversary(problem, recourse, risk)
+    _refuse_moving_prices(blocks, risk.support.upper > risk.support.lower)
+    return BoxBallAdversary(problem, recourse, risk, solver)
 
-    blocks, box = recourse.blocks, uncertainty.support
-    moving = blocks.split(box.upper - box.lower) > 0 if box else blocks.coordinates >= 0
-    if len(both := blocks.coordinates[blocks.priced() & moving]):
+
+def _anchor(risk: Risk) -> Floats:
+    """A point at which every plan needs recourse."""
+    if isinstance(risk, Product):
+        return np.concatenate([_anchor(member) for member in risk.sets])
+    point: Floats = (
+        risk.nominal if isinstance(risk, Region) else risk.samples[risk.weights.argmax()]
+    )
+    return point
+
+
+def _refuse_moving_prices(blocks: Blocks, moving: Mask) -> None:
+    priced = blocks.coordinates[blocks.priced()]
+    if len(both := priced[moving[priced]]):
         raise ValueError(
-            f"D makes the cost concave in ξ[{both[0]}], and Wasserstein has no valid bounds for"
-            " that; use Empirical, or give a support that holds this coordinate still"
+            f"D makes the cost concave in ξ[{both[0]}], and this set has no valid bounds for that;"
+            " use Empirical, or a set or support that holds this coordinate still"
         )
-    if box is None:
-        return FreeBallAdversary(problem, recourse, uncertainty)
-    return BoxBallAdversary(problem, recourse, uncertainty, solver)

@@ -1,33 +1,50 @@
-"""The costliest choice among steps in ξ, by MILPs that trust no guessed big-M.
+"""The costliest move in ξ, by MILPs that trust no guessed big-M.
 
-By LP duality the cost at a choice z is  max π'r + Σ z_i g_i  over the dual polyhedron, where g_i is
-the slope of π along step i. Multiplying out z_i g_i needs bounds on g_i. Where the recourse is
-complete along a step, an LP proves them. Elsewhere a cap is imposed, and a second MILP proves that
-the cap hid nothing: a dual point or ray beyond it can be scaled down until it touches the cap, and
-scaling keeps the sign of its excess over the best known cost.
+By LP duality the cost after a move δ is  max π'r + π'H δ  over the dual polyhedron. A move is a choice
+z of steps, which adds Σ z_i g_i with g_i the slope of π along step i; or it is the best point of a
+polytope A δ ≤ b, which adds b'ν where A'ν = H'π and ν is positive only on rows that bind.
+
+Either needs bounds, on g or on ν. Where the recourse is complete along a step, an LP proves them.
+Elsewhere a cap is imposed, and a second MILP proves that the cap hid nothing: a dual point or ray
+beyond it can be scaled down until it touches the cap, and scaling keeps the sign of its excess over
+the best known cost.
 """
 
 import time
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from gridhedge.formulations.assembly import Assembly
-from gridhedge.formulations.blocks import BlockLP
-from gridhedge.formulations.copies import power_of_two, row_scales
-from gridhedge.kernels.arrays import Floats, Sparse
-from gridhedge.kernels.solvers import Outcome, Program, Session, Solution, choose_solver
+from gridhedge.formulations.blocks import BlockLP, find_blocks
+from gridhedge.formulations.copies import largest_in_rows, power_of_two
+from gridhedge.formulations.derived import far_samples
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.recourse import Recourse
+from gridhedge.kernels.arrays import Floats, Ints, Sparse
+from gridhedge.kernels.solvers import Outcome, Session, Solution, choose_solver
 
 HEADROOM = 4.0  # the cap, over the steepest slope seen
 EXCESS = 1e-8  # of the cap: like a feasibility tolerance, it is this share of a step in ξ
+
+
+class Faces(NamedTuple):
+    """The coordinates `axes` move within A δ ≤ b, where no row has more room than `slack`."""
+
+    axes: Ints
+    A: Sparse
+    b: Floats
+    slack: Floats
+    extent: Floats
 
 
 class Steps(NamedTuple):
     """Step i adds `moves[i]` to ξ at the price `tolls[i]`. A choice z of them has A z ≤ b.
 
     Cost changes along step i by between `least[i]` and `most[i]`, which are proven or infinite.
-    `seen` is the greatest change met so far, the one at the starting point included.
+    `seen` is the greatest change met so far. It sets the cap, and has no bearing on the proof.
     """
 
     moves: Floats
@@ -37,115 +54,152 @@ class Steps(NamedTuple):
     least: Floats
     most: Floats
     seen: float
+    faces: tuple[Faces, ...] = ()
+
+
+class Rates:
+    """Proven least and greatest changes of cost along a move, from anywhere."""
+
+    def __init__(self, problem: TwoStage, recourse: Recourse) -> None:
+        self.problem, self.recourse = problem, recourse
+
+    def along(self, x: Floats, block: Ints, moves: Floats) -> tuple[Floats, Floats]:
+        count = len(block)
+        cost = self._far.solve(x, np.tile(block, 2), np.concatenate([-moves, moves])).cost
+        cost[np.tile(self.recourse.blocks.priced().any(axis=1)[block], 2)] = np.inf
+        return -cost[:count], cost[count:]
+
+    @cached_property
+    def _far(self) -> Recourse:
+        blocks = find_blocks(far_samples(self.problem))
+        return Recourse(blocks, self.recourse.threads, self.recourse.clock)
 
 
 def worst_steps(
     lp: BlockLP, steps: Steps, best: float, tolerance: float, solver: str, seconds: float | None
 ) -> tuple[Floats | None, float]:
-    """Return a choice that may beat `best` or lack recourse, and a bound on cost minus tolls.
+    """Return a move that may beat `best` or lack recourse, and a bound on cost minus tolls.
 
-    The starting point must have recourse. The bound is inf where nothing is proven.
+    Some point of the set must have recourse. The bound is inf where nothing is proven.
     """
     start = time.perf_counter()
     unit = float(power_of_two(HEADROOM * max(steps.seen, 1e-3 * abs(best))))
     solver = choose_solver("auto" if solver == "clarabel" else solver, integer=True)
 
-    def run(program: Program, **goal: float) -> Solution:
+    def run(level: float, at_cap: bool, **goal: Any) -> tuple[Solution, Floats | None]:
+        milp = _Excess(lp, steps, unit, level, at_cap)
         left = None if seconds is None else max(seconds - (time.perf_counter() - start), 0.0)
         options = {"mip_feasibility_tolerance": 1e-9} if solver == "highs" else None
-        with Session(program, solver, threads=1, options=options) as session:
-            solution = session.solve(gap=0.0, time_limit=left, **goal)  # type: ignore[arg-type]
+        with Session(milp.assembly.program(), solver, threads=1, options=options) as session:
+            solution = session.solve(gap=0.0, time_limit=left, **goal)
         if solution.interrupted:
             raise KeyboardInterrupt
-        return solution
+        return solution, None if solution.z is None else milp.move(solution.z)
 
-    def choice(solution: Solution) -> Floats | None:
-        return None if solution.z is None else np.round(solution.z[: len(steps.tolls)])
-
-    capped = run(
-        _program(lp, steps, unit, best, at_cap=False),
-        absolute_gap=max(0.5 * tolerance / unit, 1e-10),
-    )
+    capped, move = run(best, False, absolute_gap=max(0.5 * tolerance / unit, 1e-10))
     if capped.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
-        return None, np.inf
+        return move, np.inf
     bound = best - capped.bound * unit
-    if np.isfinite(steps.least).all() and np.isfinite(steps.most).all():
-        return choice(capped), bound
+    if np.isfinite(steps.least).all() and np.isfinite(steps.most).all() and not steps.faces:
+        return move, bound
     if capped.outcome != Outcome.OPTIMAL:
-        return choice(capped), np.inf
+        return move, np.inf
     bound = max(bound, best) + 0.5 * tolerance
-    beyond = run(
-        _program(lp, steps, unit, bound, at_cap=True), cutoff=-EXCESS, target=-1e3 * EXCESS
-    )
+    beyond, other = run(bound, True, cutoff=-EXCESS, target=-1e3 * EXCESS)
     if beyond.outcome == Outcome.INFEASIBLE:
-        return choice(capped), bound
-    return choice(capped if beyond.z is None else beyond), np.inf
+        return move, bound
+    return move if other is None else other, np.inf
 
 
-def _program(lp: BlockLP, steps: Steps, unit: float, level: float, *, at_cap: bool) -> Program:
-    """Minimise the negated excess over `level`, in units of the cap. z comes first."""
-    family, count = lp.family, len(steps.tolls)
-    scale = row_scales(family)
-    lower, upper = family.y_bounds
-    below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
-    # Duals are kept near 1, where a solver's absolute tolerances suit them.
-    dual = float(
-        power_of_two(
-            np.abs(lp.d).max(initial=0.0) ** 0.5
-            * np.abs(lp.d[lp.d != 0]).min(initial=np.inf) ** 0.5
-            if lp.d.any()
-            else unit
+class _Excess:
+    """The MILP that minimises the negated excess of cost over `level`, in units of the cap.
+
+    With `at_cap`, π may be scaled down, and one capped slope or multiplier must touch its cap.
+    """
+
+    def __init__(self, lp: BlockLP, steps: Steps, unit: float, level: float, at_cap: bool) -> None:
+        self.steps, self.at_cap, self.assembly = steps, at_cap, Assembly()
+        self._touches: list[tuple[slice, Floats]] = []
+        self._add_duals(lp, unit, level)
+        self._z = self._add_steps(unit)
+        self._within = [self._add_faces(faces) for faces in steps.faces]
+        if at_cap:
+            self.assembly.rows(self._touches, 1, 1)
+
+    def move(self, solution: Floats) -> Floats:
+        move: Floats = np.round(solution[self._z]) @ self.steps.moves
+        for faces, shares in zip(self.steps.faces, self._within, strict=True):
+            move[faces.axes] = solution[shares] * faces.extent
+        return move
+
+    def _add_duals(self, lp: BlockLP, unit: float, level: float) -> None:
+        program, (lower, upper) = self.assembly, lp.y_bounds
+        largest = largest_in_rows(lp.F)
+        scale = 1 / power_of_two(
+            np.where(largest > 0, largest, np.abs(lp.r) + largest_in_rows(lp.H))
         )
-    )
-    worth, tolls = dual / unit, steps.tolls / unit
-    least = np.where(np.isfinite(steps.least), steps.least / unit, -1.0)
-    most = np.where(np.isfinite(steps.most), steps.most / unit, 1.0)
-    if at_cap:
-        least, most = np.minimum(least, 0.0), np.maximum(most, 0.0)
+        below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
+        # Duals are kept near 1, where a solver's absolute tolerances suit them.
+        costs = np.abs(lp.d[lp.d != 0])
+        dual = float(power_of_two(np.sqrt(costs.min() * costs.max()) if len(costs) else unit))
+        worth, eye = dual / unit, sparse.eye_array(len(lp.d), format="csc")
+        self._pi = program.columns(
+            len(scale), np.where(lp.equality, -np.inf, 0), cost=-worth * scale * lp.r
+        )
+        on_lower = program.columns(len(below), cost=-worth * lower[below])
+        on_upper = program.columns(len(above), cost=worth * upper[above])
+        self._share = program.columns(1, 0 if self.at_cap else 1, 1, cost=level / unit)
+        terms = [(self._pi, lp.F.multiply(scale[:, None]).T), (self._share, -lp.d[:, None] / dual)]
+        program.rows([*terms, (on_lower, eye[:, below]), (on_upper, -eye[:, above])], 0, 0)
+        self._slopes = lp.H.T.multiply(worth * scale).tocsr()
 
-    program, eye = Assembly(), sparse.eye_array(count, format="csr")
-    z = program.columns(count, 0, 1, integer=True)
-    pi = program.columns(
-        len(scale), np.where(family.equality, -np.inf, 0), cost=-worth * scale * lp.r
-    )
-    on_lower = program.columns(len(below), cost=-worth * lower[below])
-    on_upper = program.columns(len(above), cost=worth * upper[above])
-    share = program.columns(
-        1, 0 if at_cap else 1, 1, cost=level / unit
-    )  # by which π is scaled down
-    g = program.columns(count, least, most)
-    gain = program.columns(count, -np.inf, cost=-1.0)  # z (g − share × toll)
-    y_eye = sparse.eye_array(len(lp.d), format="csc")
-    F = family.F.multiply(scale[:, None])
-    program.rows(
-        [
-            (pi, F.T),
-            (on_lower, y_eye[:, below]),
-            (on_upper, -y_eye[:, above]),
-            (share, -lp.d[:, None] / dual),
-        ],
-        0,
-        0,
-    )
-    program.rows(
-        [(pi, (sparse.csr_array(steps.moves) @ lp.H.T).multiply(worth * scale)), (g, -eye)], 0, 0
-    )
-    program.rows([(z, steps.A)], upper=steps.b)
-    top, bottom = most - tolls * (not at_cap), least - tolls
-    program.rows([(gain, eye), (z, -sparse.diags_array(top))], upper=0)
-    program.rows(
-        [(gain, eye), (g, -eye), (share, tolls[:, None]), (z, -sparse.diags_array(bottom))],
-        upper=-bottom,
-    )
-    if at_cap:
-        touches = []
+    def _add_steps(self, unit: float) -> slice:
+        program, steps, diagonal = self.assembly, self.steps, sparse.diags_array
+        count, tolls = len(steps.tolls), steps.tolls / unit
+        least = np.where(np.isfinite(steps.least), steps.least / unit, -1.0)
+        most = np.where(np.isfinite(steps.most), steps.most / unit, 1.0)
+        if self.at_cap:
+            least, most = np.minimum(least, 0.0), np.maximum(most, 0.0)
+        eye = sparse.eye_array(count, format="csr")
+        z, g = program.columns(count, 0, 1, integer=True), program.columns(count, least, most)
+        gain = program.columns(count, -np.inf, cost=-1.0)  # z (g − share × toll)
+        program.rows([(self._pi, sparse.csr_array(steps.moves) @ self._slopes), (g, -eye)], 0, 0)
+        program.rows([(z, steps.A)], upper=steps.b)
+        top, bottom = most - tolls * (not self.at_cap), least - tolls
+        program.rows([(gain, eye), (z, -diagonal(top))], upper=0)
+        program.rows(
+            [(gain, eye), (g, -eye), (self._share, tolls[:, None]), (z, -diagonal(bottom))],
+            upper=-bottom,
+        )
         for sign, proven, far in ((1, steps.most, least), (-1, steps.least, -most)):
             capped = np.flatnonzero(np.isinf(proven))
-            touch = program.columns(len(capped), 0, 1, integer=True)
-            program.rows(
-                [(g, sign * eye[capped]), (touch, -sparse.diags_array(1 - far[capped]))],
-                far[capped],
-            )
-            touches.append((touch, np.ones((1, len(capped)))))
-        program.rows(touches, 1, 1)
-    return program.program()
+            self._may_touch(g, sign * eye[capped], far[capped])
+        return z
+
+    def _add_faces(self, faces: Faces) -> slice:
+        """Work in shares of the extent, with each row scaled so that its room is at most 1."""
+        program, A = self.assembly, faces.A.multiply(faces.extent).tocsr()
+        size = np.maximum(faces.slack, largest_in_rows(A))
+        size[size == 0] = 1.0
+        A, b, room = A.multiply(1 / size[:, None]).tocsr(), faces.b / size, faces.slack / size
+        eye = sparse.eye_array(len(b), format="csr")
+        shares = program.columns(len(faces.axes), -1, 1)
+        nu, binds = (
+            program.columns(len(b), 0, 1, cost=-b),
+            program.columns(len(b), 0, 1, integer=True),
+        )
+        program.rows(
+            [(self._pi, self._slopes[faces.axes].multiply(faces.extent[:, None])), (nu, -A.T)], 0, 0
+        )
+        program.rows([(shares, A)], upper=b)
+        program.rows([(shares, A), (binds, -sparse.diags_array(room))], b - room)
+        program.rows([(nu, eye), (binds, -eye)], upper=0)
+        self._may_touch(nu, eye, np.zeros(len(b)))
+        return shares
+
+    def _may_touch(self, columns: slice, rows: Sparse, least: Floats) -> None:
+        """Offer rows, each between `least` and 1, as the one that is 1."""
+        if self.at_cap:
+            touch = self.assembly.columns(len(least), 0, 1, integer=True)
+            self.assembly.rows([(columns, rows), (touch, -sparse.diags_array(1 - least))], least)
+            self._touches.append((touch, np.ones((1, len(least)))))

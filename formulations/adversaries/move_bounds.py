@@ -4,20 +4,17 @@ With few coordinates, the 3^k candidates are listed, and convexity spares most o
 many, a decision rule bounds each block, and a MILP then settles each cell as far as time allows.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
 from gridhedge.formulations.adversaries.base import Effort, NoRecourse
-from gridhedge.formulations.adversaries.exact import Steps, worst_steps
+from gridhedge.formulations.adversaries.exact import Rates, Steps, worst_steps
 from gridhedge.formulations.adversaries.rule_bound import affine_bound
-from gridhedge.formulations.blocks import find_blocks
 from gridhedge.formulations.clock import OutOfTime
-from gridhedge.formulations.derived import far_samples
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
 from gridhedge.kernels.arrays import Floats, Ints
+from gridhedge.kernels.jit import run_each
 from gridhedge.kernels.transport import Cells, Pieces
 
 FEW = 8  # coordinates of a block
@@ -27,7 +24,8 @@ LOWER, UPPER, STAY = 0, 1, 2
 
 class MoveBounds:
     def __init__(self, problem: TwoStage, recourse: Recourse, cells: Cells, solver: str) -> None:
-        self.problem, self.recourse, self.cells, self.solver = problem, recourse, cells, solver
+        self.recourse, self.cells, self.solver = recourse, cells, solver
+        self.rates = Rates(problem, recourse)
 
     def prove(
         self,
@@ -58,8 +56,9 @@ class MoveBounds:
                     self._by_table(part, int(count), pieces.own_cost[part], effort)
             if effort == Effort.PROVE:
                 many = np.flatnonzero(counts > FEW)
-                for block in many:
-                    self._by_rule(int(block))
+                shares = np.array_split(many, max(min(self.recourse.threads, len(many)), 1))
+                with self.recourse.clock.phase("proof"):
+                    run_each(self._by_rules, shares)
                 self._by_milp(np.flatnonzero(np.isin(cells.block, many)), pieces, tolerance)
         except OutOfTime:
             pass
@@ -129,6 +128,10 @@ class MoveBounds:
             self._points[own[row]] = points_of(row, codes[attained[row].argmax(axis=1)])
         self._upper[own] = (table - toll).max(axis=1)
 
+    def _by_rules(self, blocks: Ints) -> None:
+        for block in blocks:
+            self._by_rule(int(block))
+
     def _by_rule(self, block: int) -> None:
         cells, own = self.cells, np.flatnonzero(self.cells.block == block)
         lower, upper, toll = (
@@ -140,8 +143,7 @@ class MoveBounds:
         lp = self.recourse.blocks.at_plan(block, self._x, centre)
         mean = np.average(cells.point[own], axis=0, weights=cells.weight[own]) - centre
         half = (upper - centre) * self._free[block]
-        with self.recourse.clock.phase("proof"):
-            rule = affine_bound(lp, half, mean, toll, self.solver, self.recourse.clock)
+        rule = affine_bound(lp, half, mean, toll, self.solver, self.recourse.clock)
         if rule is not None:
             constant, slope = rule
             room = np.where(slope > 0, upper - cells.point[own], cells.point[own] - lower)
@@ -169,38 +171,25 @@ class MoveBounds:
                 tolls,
                 one_way,
                 np.ones(len(axes)),
-                *self._rates(block, moves),
+                *self.rates.along(self._x, np.full(len(moves), block), moves),
                 float(np.abs(seen @ moves.T).max()),
             )
             lp = self.recourse.blocks.at_plan(block, self._x, point)
             left = clock.left()
             with clock.phase("proof"):
-                taken, bound = worst_steps(
+                move, bound = worst_steps(
                     lp, steps, self._best[cell], 0.5 * self._slack, self.solver, left and left / 8
                 )
-            if taken is not None:
-                moved = np.clip(point + taken @ moves, cells.lower[block], cells.upper[block])
+            if move is not None:
+                moved = np.clip(point + move, cells.lower[block], cells.upper[block])
                 cost = NoRecourse.check(
                     self.recourse, self._x, np.array([block]), moved[None]
                 ).cost[0]
-                if cost - taken @ tolls > self._best[cell]:
-                    self._best[cell], self._points[cell] = cost - taken @ tolls, moved
+                net = cost - self._price * np.abs(move) @ cells.scale[block]
+                if net > self._best[cell]:
+                    self._best[cell], self._points[cell] = net, moved
             self._upper[cell] = min(self._upper[cell], bound)
             used_its_share = left is not None and (clock.left() or 0.0) <= left * 8 / 9
             if used_its_share and bound > self._best[cell] + self._slack:
                 clock.cut_short = True
                 return
-
-    def _rates(self, block: int, moves: Floats) -> tuple[Floats, Floats]:
-        """Proven least and greatest changes of cost along each move, from anywhere."""
-        if self.recourse.blocks.priced()[block].any():
-            return np.full(len(moves), -np.inf), np.full(len(moves), np.inf)
-        both = np.concatenate([-moves, moves])
-        cost = self._far.solve(self._x, np.full(len(both), block), both).cost
-        return -cost[: len(moves)], cost[len(moves) :]
-
-    @cached_property
-    def _far(self) -> Recourse:
-        return Recourse(
-            find_blocks(far_samples(self.problem)), self.recourse.threads, self.recourse.clock
-        )

@@ -19,8 +19,8 @@ def affine_bound(
     The bound is the least one for samples with the mean δ `mean` that move at the price `toll`.
     """
     clock.check()
-    family, axes = lp.family, np.flatnonzero(half)
-    matrix, folding = fold(family.F, family.equality, *family.y_bounds, lp.d)
+    axes = np.flatnonzero(half)
+    matrix, folding = fold(lp.F, lp.equality, *lp.y_bounds, lp.d)
     size, k = len(folding.lower), len(axes)
     M = sparse.csr_array(
         (matrix.row_value, matrix.row_column.astype(int), matrix.row_start.astype(int)),
@@ -38,10 +38,10 @@ def affine_bound(
     np.minimum.at(upper, variable[sets[-1] & ~moving], at_centre[sets[-1] & ~moving])
 
     # z = centre + (pinned + rise − fall) u, where `pinned` follows any equality that holds z.
-    held, first = np.unique(variable[family.equality], return_index=True)
+    held, first = np.unique(variable[lp.equality], return_index=True)
     pinned = (
         sparse.csr_array(
-            (np.ones(len(held)), (held, np.flatnonzero(family.equality)[first])),
+            (np.ones(len(held)), (held, np.flatnonzero(lp.equality)[first])),
             (size, len(variable)),
         )
         @ swing
@@ -94,7 +94,11 @@ def affine_bound(
             side * base - (toll * half)[axes] / money,
         )
 
-    solution = solve_program(program.program(), solver, time_limit=clock.left(), threads=1)
+    # The LP is wide and degenerate, and needs no vertex: HiGHS's interior point is 4 times as fast.
+    options = {"solver": "ipm", "run_crossover": "choose"} if solver == "highs" else None
+    solution = solve_program(
+        program.program(), solver, time_limit=clock.left(), threads=1, options=options
+    )
     if solution.interrupted:
         raise KeyboardInterrupt
     if solution.outcome != Outcome.OPTIMAL or solution.z is None:

@@ -41,6 +41,7 @@ class Master:
         self._covered = np.isfinite(adversary.lower)  # the auxiliary variables that have a floor
         # Cuts that ought to move the answer and do not have met the limits of rounding.
         self._last, self._expects_change, self._unmoved = np.zeros(0), False, 0
+        self._steepest = np.abs(first.c)
         self._lp = self._new_lp(solver, threads)
 
     def cuts(self) -> Floats:
@@ -122,7 +123,10 @@ class Master:
         sizes = np.abs(cuts.on_x)
         largest = sizes.max(axis=1, initial=0.0)
         reach = np.maximum(np.abs(self.first.lower), np.abs(self.first.upper))
+        # Without a bound on x to make up for it, an entry must be noise within its column too.
+        self._steepest = np.maximum(self._steepest, sizes.max(axis=0, initial=0.0))
         small = sizes <= NOISE * largest[:, None]
+        small &= np.isfinite(reach) | (sizes <= NOISE * self._steepest)
         lost = (sizes * small * np.where(np.isfinite(reach), reach, 0.0)).sum(axis=1)
         rows = np.hstack([np.where(small, 0.0, cuts.on_x), cuts.on_aux])
         size = np.where(

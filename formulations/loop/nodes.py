@@ -82,7 +82,7 @@ class Cutter:
         if response.value == -math.inf:
             raise Unbounded
         if response.value == math.inf:
-            record.unserved.append(response.worst_case().points)
+            record.note_unserved(response.worst_case().points)
         value = float((record.first.c * x).sum()) + response.value
         progress = self.master.add(response.cuts, at)
         if record.is_plan(x):

@@ -4,7 +4,7 @@ from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.problem import Linking, Period, TwoStage
 from gridhedge.formulations.recourse import evaluate
 from gridhedge.formulations.result import Iteration, Result, Status, WorstCase
-from gridhedge.formulations.sets import Box
+from gridhedge.formulations.sets import Box, Budget, Polytope, Product
 from gridhedge.formulations.solve import solve
 from gridhedge.kernels.solvers import SolverError
 
@@ -12,10 +12,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Box",
+    "Budget",
     "Empirical",
     "Iteration",
     "Linking",
     "Period",
+    "Polytope",
+    "Product",
     "Result",
     "SolverError",
     "Status",

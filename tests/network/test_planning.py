@@ -2,12 +2,12 @@ import json
 
 import numpy as np
 import pytest
-from studies import GRID, LINES, SHEDDING, TURBINE, WIND, chain
 
 from gridhedge import evaluate
 from gridhedge.network import plan, power_flow
 from gridhedge.network.examples import load_example
 from gridhedge.network.formulate import formulate
+from studies import GRID, LINES, SHEDDING, TURBINE, WIND, chain
 
 ENERGY = 24 * 0.5 + 0.25  # MWh on the mean day
 

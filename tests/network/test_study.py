@@ -2,10 +2,10 @@ import re
 
 import numpy as np
 import pytest
-from studies import GRID, LINES, TURBINE, WIND, chain, write_study
 
 from gridhedge.network import plan, read_study
 from gridhedge.network.examples import list_examples, load_example, write_example
+from studies import GRID, LINES, TURBINE, WIND, chain, write_study
 
 BALL = {"model": "wasserstein", "radius": 1.0}
 

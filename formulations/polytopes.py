@@ -20,18 +20,20 @@ class Shape:
 
     def __init__(self, A: Sparse, b: Floats) -> None:
         scale = 1 / power_of_two(largest_in_rows(A))
-        self.A, self.b = A.multiply(scale[:, None]).tocsr(), scale * b
+        self.A: Sparse = A.multiply(scale[:, None]).tocsr()
+        self.b: Floats = scale * b
         self.size = A.shape[1]
         extremes = self.farthest(
             np.vstack([np.zeros(self.size), np.eye(self.size), -np.eye(self.size)])
         )
-        self.lower, self.upper = extremes.min(axis=0), extremes.max(axis=0)
-        self.inside = extremes.mean(axis=0)
+        self.lower: Floats = extremes.min(axis=0)
+        self.upper: Floats = extremes.max(axis=0)
+        self.inside: Floats = extremes.mean(axis=0)
 
     def farthest(self, directions: Floats) -> Floats:
         """Return a point that is farthest along each row of `directions`."""
         if "corners" in self.__dict__ and self.corners is not None:
-            return self.corners[np.argmax(directions @ self.corners.T, axis=1)]
+            return np.take(self.corners, np.argmax(directions @ self.corners.T, axis=1), axis=0)
         free = np.full(self.size, np.inf)
         unit = float(power_of_two(np.median(np.abs(self.b[self.b != 0])) if self.b.any() else 1.0))
         program = Program(
@@ -63,7 +65,8 @@ class Shape:
     def slack(self) -> Floats:
         """The most room that each row ever has."""
         rows = self.A.toarray()
-        return np.maximum(self.b - (rows * self.farthest(-rows)).sum(axis=1), 0.0)
+        least: Floats = (rows * self.farthest(-rows)).sum(axis=1)
+        return np.maximum(self.b - least, 0.0)
 
     @cached_property
     def corners(self) -> Floats | None:

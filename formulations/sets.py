@@ -41,9 +41,10 @@ class Box:
 class Budget:
     """The points within `down` below and `up` above `nominal` whose deviations fit a budget.
 
-    Deviations, as shares of `down` and `up`, sum to at most `budget`, which need not be whole. Budget 0
-    is the nominal point, and a budget of one for each coordinate is the whole box. `groups` gives each
-    coordinate a number from 0; each group then has a budget of its own, from `budget[group]`.
+    Deviations, as shares of `down` and `up`, sum to at most `budget`, which need not be whole.
+    Budget 0 is the nominal point, and a budget of one for each coordinate is the whole box.
+    `groups` gives each coordinate a number from 0; each group then has a budget of its own, from
+    `budget[group]`.
     """
 
     nominal: Floats

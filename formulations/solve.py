@@ -51,10 +51,11 @@ def solve(
 ) -> Result:
     """Minimise c'x plus the risk of Q(x, ξ) that `uncertainty` defines.
 
-    `method` is "extensive", "benders", "ccg" or "auto", and `solver` is "highs", "mosek", "clarabel" or
-    "auto". The solve ends as `optimal` when upper − lower ≤ max(`gap` × |upper|, 1e-7), and as
-    `stopped` after `time_limit` seconds or Ctrl-C. `threads=None` uses every core. `callback` is
-    given each `Iteration`, perhaps on a solver's thread, and stops the solve by returning True.
+    `method` is "extensive", "benders", "ccg" or "auto", and `solver` is "highs", "mosek",
+    "clarabel" or "auto". The solve ends as `optimal` when upper − lower ≤ max(`gap` × |upper|,
+    1e-7), and as `stopped` after `time_limit` seconds or Ctrl-C. `threads=None` uses every core.
+    `callback` is given each `Iteration`, perhaps on a solver's thread, and stops the solve by
+    returning True.
 
     Bad input raises ValueError. Infeasibility is a status.
 
@@ -131,8 +132,8 @@ class _Run:
             )
         if method == "ccg" and _is_approached(self.adversary):
             raise ValueError(
-                'method is "ccg", but the worst case of a Wasserstein ball without a support is never'
-                ' attained; use "extensive" or "benders"'
+                'method is "ccg", but the worst case of a Wasserstein ball without a support is'
+                ' never attained; use "extensive" or "benders"'
             )
         if method != "auto":
             return method
@@ -150,11 +151,7 @@ class _Run:
         try:
             clock.check()
             if start is not None:
-                record.favourite = start.tobytes()
-                worth = record.tolerance(float(record.first.c @ start))
-                record.offer(
-                    start, self.adversary.respond(start, Effort.BOUND, 0.1 * worth), Effort.BOUND
-                )
+                self._begin_with(record.rounded(start))
             methods = {"extensive": self._extensive, "benders": self._benders, "ccg": self._ccg}
             ending = methods[method]()
             if (
@@ -176,6 +173,18 @@ class _Run:
         except KeyboardInterrupt:
             ending, message = Status.STOPPED, "stopped by an interrupt"
         return self.record.result(ending, method, self.chosen, message)
+
+    def _begin_with(self, start: Floats) -> None:
+        """Offer a plan from elsewhere, unless it breaks this problem's constraints."""
+        record = self.record
+        lower, upper = record.limits()
+        if np.any(lower > upper) or not record.is_plan(start):
+            return
+        record.favourite = start.tobytes()
+        worth = record.tolerance(float(record.first.c @ start))
+        response = self.adversary.respond(start, Effort.BOUND, 0.1 * worth)
+        if response.value > -math.inf:
+            record.offer(start, response, Effort.BOUND)
 
     def _explain(self, ending: Status) -> str:
         """Say why a finished method has no optimal plan, should it have none."""

@@ -24,7 +24,7 @@ Risk = Empirical | Wasserstein | Region | Product
 
 
 def simplest(uncertainty: Any) -> Risk:
-    """Return the simplest set with the same risk. A Product is left only if it has distributions."""
+    """Return the simplest set with the same risk. A Product of points becomes a Region."""
     if not isinstance(uncertainty, Risk | Box | Budget | Polytope):
         raise ValueError(
             "uncertainty must be Empirical, Wasserstein, Box, Budget, Polytope or Product,"
@@ -39,7 +39,7 @@ def simplest(uncertainty: Any) -> Risk:
         product = Product([simplest(member) for member in uncertainty.sets])
         if all(isinstance(member, Region) for member in product.sets):
             return region_of(product)
-        return product.sets[0] if len(product.sets) == 1 else product  # type: ignore[no-any-return]
+        return product.sets[0] if len(product.sets) == 1 else product
     return (
         region_of(uncertainty) if isinstance(uncertainty, Box | Budget | Polytope) else uncertainty
     )

@@ -1,12 +1,12 @@
 """Upper bounds over a set of points, from every corner of every cell.
 
-Cost is convex in ξ, so it is greatest at a corner of the set. Each cell sees few coordinates, so its
-share of any corner is one of a short list. Choosing one entry for each cell within the budgets is a
-knapsack, whose LP relaxation is already tight to within one cell's gain for each budget.
+Cost is convex in ξ, so it is greatest at a corner of the set. Each cell sees few coordinates, so
+its share of any corner is one of a short list. Choosing one entry for each cell within the budgets
+is a knapsack, whose LP relaxation is already tight to within one cell's gain for each budget.
 
-Priced linking rows are met by a policy: each period answers its own corner at fixed prices, whatever
-the others see. The same knapsack gives the policy's worst cost and its worst use of each row, and a mix
-of policies whose worst uses fit has recourse everywhere.
+Priced linking rows are met by a policy: each period answers its own corner at fixed prices,
+whatever the others see. The same knapsack gives the policy's worst cost and its worst use of each
+row, and a mix of policies whose worst uses fit has recourse everywhere.
 """
 
 from dataclasses import dataclass

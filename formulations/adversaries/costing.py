@@ -70,7 +70,7 @@ class Costing:
         return (
             np.where(own >= 0, np.take_along_axis(scenarios, own, 1), 0.0)
             if own.size
-            else 0.0 * own
+            else np.zeros(own.shape)
         )
 
     def at(self, x: Floats, scenarios: Floats, tolerance: float, passes: int) -> Costed:

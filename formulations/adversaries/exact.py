@@ -1,8 +1,9 @@
 """The costliest move in ξ, by MILPs that trust no guessed big-M.
 
-By LP duality the cost after a move δ is  max π'r + π'H δ  over the dual polyhedron. A move is a choice
-z of steps, which adds Σ z_i g_i with g_i the slope of π along step i; or it is the best point of a
-polytope A δ ≤ b, which adds b'ν where A'ν = H'π and ν is positive only on rows that bind.
+By LP duality the cost after a move δ is  max π'r + π'H δ  over the dual polyhedron. A move is a
+choice z of steps, which adds Σ z_i g_i with g_i the slope of π along step i; or it is the best
+point of a polytope A δ ≤ b, which adds b'ν where A'ν = H'π and ν is positive only on rows that
+bind.
 
 Either needs bounds, on g or on ν. Where the recourse is complete along a step, an LP proves them.
 Elsewhere a cap is imposed, and a second MILP proves that the cap hid nothing: a dual point or ray
@@ -66,7 +67,7 @@ class Rates:
     def along(self, x: Floats, block: Ints, moves: Floats) -> tuple[Floats, Floats]:
         count = len(block)
         cost = self._far.solve(x, np.tile(block, 2), np.concatenate([-moves, moves])).cost
-        cost[np.tile(self.recourse.blocks.priced().any(axis=1)[block], 2)] = np.inf
+        cost[np.tile(self.recourse.blocks.priced()[block].any(axis=1), 2)] = np.inf
         return -cost[:count], cost[count:]
 
     @cached_property

@@ -1,7 +1,8 @@
 """The worst point of a box, a budget set, a polytope, or a product of them.
 
 The search alternates between the dual vertex of a scenario and the worst scenario for that vertex.
-It proves nothing, so a plan that survives it is bounded by listing corners or, failing that, by MILPs.
+It proves nothing, so a plan that survives it is bounded by listing corners or, failing that, by
+MILPs.
 """
 
 from contextlib import suppress
@@ -170,12 +171,13 @@ class RobustAdversary:
     def _by_corners(self, worst: _Worst, parts: Ints, whole: bool) -> None:
         costing, x = self.costing, worst.x
         blocks, share = costing.recourse.blocks, worst.tolerance / costing.parts
-        felt = blocks.join(1.0 * blocks.felt(x)) > 0
+        felt = blocks.join(blocks.felt(x).astype(float)) > 0
 
         def listed(some: Ints) -> Corners | None:
             cells = np.flatnonzero(np.isin(costing.part_of_cell, some))
             return list_corners(costing, cells, felt, MOST_CORNERS[worst.effort], whole)
 
+        lists: list[Corners | None]
         if not costing.links and (together := listed(parts)):
             lists = [together]
         else:
@@ -214,9 +216,8 @@ class RobustAdversary:
                 own = self.costing.part_of_coordinate == part
                 try:
                     worst.climb(np.where(own, scenario, worst.scenario)[None], self.costing.whole)
-                except (
-                    Unserved
-                ) as failed:  # its cells are blocks, which priced periods cannot probe
+                except Unserved as failed:
+                    # Its cells are blocks, which priced periods cannot probe.
                     raise Unserved(failed.cuts, failed.scenarios, None) from None
             worst.upper[part] = min(worst.upper[part], bound)
             if clock.share_used() > 0 and (clock.left() or 0) <= left * (1 - 0.9 * TIME_SHARE):

@@ -1,7 +1,7 @@
 """Column-and-constraint generation: the loop with copies of the recourse in place of cuts.
 
-Each worst distribution of the adversary enters the master whole, with one copy of each block at each
-of its points. That takes far fewer rounds than cuts do, but each is a MILP that keeps growing.
+Each worst distribution of the adversary enters the master whole, with one copy of each block at
+each of its points. That takes far fewer rounds than cuts do, but each is a MILP that keeps growing.
 """
 
 import math
@@ -24,7 +24,7 @@ MASTER_SHARE = 0.4  # of the gap, left to each master
 
 
 class ScenarioMaster:
-    """Blocks of different `parts` have worst cases of their own, and so their own cost variables."""
+    """Blocks of different `parts` have worst cases and cost variables of their own."""
 
     def __init__(self, blocks: Blocks, parts: Ints, record: Record) -> None:
         self.blocks, self.parts, self.record = blocks, parts, record

@@ -37,6 +37,13 @@ class Tree(NamedTuple):
     shunt_q: Floats
 
 
+class Taps(NamedTuple):
+    """A regulator at the far end of a line multiplies v there by `squared[case, slot[line]]`."""
+
+    slot: Ints  # −1 for a line without one
+    squared: Floats
+
+
 class Flows(NamedTuple):
     """One row for each case, all NaN where `converged` is False."""
 
@@ -49,7 +56,9 @@ class Flows(NamedTuple):
     converged: Mask
 
 
-def sweep(tree: Tree, load_p: Floats, load_q: Floats, threads: int | None = None) -> Flows:
+def sweep(
+    tree: Tree, load_p: Floats, load_q: Floats, threads: int | None = None, taps: Taps | None = None
+) -> Flows:
     """Solve every case. Each load has shape (cases, buses), or (1, buses) to serve all cases.
 
     Threads take whole blocks, so the answer does not depend on how many there are.
@@ -58,6 +67,7 @@ def sweep(tree: Tree, load_p: Floats, load_q: Floats, threads: int | None = None
     if buses != len(tree.shunt_p) or load_p.shape[1] != load_q.shape[1]:
         raise ValueError(f"the loads must have {len(tree.shunt_p)} columns, one for each bus")
     load_p, load_q = _read_only(load_p), _read_only(load_q)
+    taps = taps or Taps(np.full(buses - 1, -1), np.ones((1, 0)))
     flows = Flows(
         voltage=np.empty((cases, buses)),
         sent_p=np.empty((cases, buses - 1)),
@@ -71,7 +81,7 @@ def sweep(tree: Tree, load_p: Floats, load_q: Floats, threads: int | None = None
     parts = max(1, min(thread_count(threads), blocks, cases * buses // MIN_WORK_PER_THREAD))
     edges = [min(cases, LANES * (blocks * part // parts)) for part in range(parts + 1)]
     run_each(
-        lambda part: _solve_cases(tree, load_p, load_q, edges[part], edges[part + 1], flows),
+        lambda part: _solve_cases(tree, taps, load_p, load_q, edges[part], edges[part + 1], flows),
         range(parts),
     )
     return flows
@@ -86,23 +96,24 @@ def _read_only(load: Floats) -> Floats:
 
 @kernel
 def _solve_cases(
-    tree: Tree, load_p: Floats, load_q: Floats, start: int, stop: int, flows: Flows
+    tree: Tree, taps: Taps, load_p: Floats, load_q: Floats, start: int, stop: int, flows: Flows
 ) -> None:
     """Fill rows `start` to `stop` of `flows`."""
     shape = (len(tree.shunt_p), min(LANES, stop - start))
     demand_p, demand_q = np.empty(shape), np.empty(shape)
     v, p, q, ell = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
-    change = np.empty(shape[1])
+    change, gain = np.empty(shape[1]), np.empty((taps.squared.shape[1], shape[1]))
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
         _gather(load_p, first, count, demand_p)
         _gather(load_q, first, count, demand_q)
+        _gather(taps.squared, first, count, gain)
         v.fill(tree.source_voltage**2)
         for _ in range(MAX_SWEEPS):
             _draw(demand_p, tree.shunt_p, v, p)
             _draw(demand_q, tree.shunt_q, v, q)
-            _backward(tree, v, p, q, ell)
-            _forward(tree, p, q, ell, v, change)
+            _backward(tree, taps.slot, gain, v, p, q, ell)
+            _forward(tree, taps.slot, gain, p, q, ell, v, change)
             if not _any_moving(change):
                 break
         for lane in range(count):
@@ -129,7 +140,9 @@ def _draw(demand: Floats, shunt: Floats, v: Floats, power: Floats) -> None:
 
 
 @inner
-def _backward(tree: Tree, v: Floats, p: Floats, q: Floats, ell: Floats) -> None:
+def _backward(
+    tree: Tree, slot: Ints, gain: Floats, v: Floats, p: Floats, q: Floats, ell: Floats
+) -> None:
     """Add each bus's draw, and the loss on its line, to its parent's; set `ell` by receiving bus.
 
     Afterwards `p` and `q` hold the power that arrives at each bus.
@@ -139,6 +152,8 @@ def _backward(tree: Tree, v: Floats, p: Floats, q: Floats, ell: Floats) -> None:
         p_i, q_i, p_j, q_j, v_j, ell_j = p[i], q[i], p[j], q[j], v[j], ell[j]
         for lane in range(len(v_j)):
             ell_j[lane] = (p_j[lane] * p_j[lane] + q_j[lane] * q_j[lane]) / v_j[lane]
+        for lane in range(len(v_j) if slot[line] >= 0 else 0):
+            ell_j[lane] *= gain[slot[line], lane]
         for lane in range(len(v_j)):
             p_i[lane] += p_j[lane] + r * ell_j[lane]
         for lane in range(len(v_j)):
@@ -146,7 +161,16 @@ def _backward(tree: Tree, v: Floats, p: Floats, q: Floats, ell: Floats) -> None:
 
 
 @inner
-def _forward(tree: Tree, p: Floats, q: Floats, ell: Floats, v: Floats, change: Floats) -> None:
+def _forward(
+    tree: Tree,
+    slot: Ints,
+    gain: Floats,
+    p: Floats,
+    q: Floats,
+    ell: Floats,
+    v: Floats,
+    change: Floats,
+) -> None:
     """Renew `v`, and set each lane's total `change`: NaN if the lane has collapsed.
 
     A squared voltage that is not positive becomes NaN, which spreads and stays in later sweeps.
@@ -156,12 +180,17 @@ def _forward(tree: Tree, p: Floats, q: Floats, ell: Floats, v: Floats, change: F
     for line in range(len(tree.r)):
         i, j, r, x = tree.line_from[line], tree.line_to[line], tree.r[line], tree.x[line]
         p_j, q_j, ell_j, v_i, v_j = p[j], q[j], ell[j], v[i], v[j]
+        regulated = len(v_j) if slot[line] >= 0 else 0
+        for lane in range(regulated):
+            v_j[lane] /= gain[slot[line], lane]
         for lane in range(len(v_j)):
             # The voltage equation, written with the arriving power in place of the sent power.
             new = v_i[lane] - 2 * (r * p_j[lane] + x * q_j[lane]) - (r * r + x * x) * ell_j[lane]
             new = new if new > 0 else np.nan
             change[lane] += abs(new - v_j[lane])
             v_j[lane] = new
+        for lane in range(regulated):
+            v_j[lane] *= gain[slot[line], lane]
 
 
 @inner

@@ -35,6 +35,7 @@ class _Clash:
         self.values = blocks.split(points).reshape(len(self.block), blocks.width)
         model = formulation.grid.model
         self.period_rows, self.plan_rows = _listed(model.rows), _listed(model.limits)
+        self.link_rows = _listed([links.rows for links in model.links])
 
     def narrow(self) -> bool:
         """Keep a least set of cells that clash, for relaxed integers if that is enough."""
@@ -52,7 +53,7 @@ class _Clash:
         session, rows = self._session(self.cells)
         program = session.program()
         kinds = np.array([block.name for block, *_ in rows])
-        limits = np.array([not block.equality for block, *_ in rows])
+        limits = np.array([block.kind != "law" for block, *_ in rows])
         with session:
             for kind in dict.fromkeys(kinds[limits]):
                 own = np.flatnonzero(kinds == kind)
@@ -69,17 +70,35 @@ class _Clash:
         places: dict[str, dict[str, None]] = defaultdict(dict)
         for i in np.flatnonzero(named):
             places[rows[i][0].name][rows[i][1]] = None
-        times = sorted({rows[i][2] for i in np.flatnonzero(named)} - {(-1, -1)})
-        moments = [self.formulation.moment(self.points[day], t) for day, t in times[:MOMENTS_SHOWN]]
-        more = f" and {len(times) - len(moments)} more" * (len(times) > len(moments))
-        opening = (
+        lines = [f"- {kind}: {name_list(list(own))}" for kind, own in places.items()]
+        opening = self._opening({rows[i][2] for i in np.flatnonzero(named)} - {(-1, -1)})
+        return "\n".join(
+            [f"{opening} Whatever is built, these limits clash with the load:", *lines]
+        )
+
+    def _opening(self, times: set[tuple[int, int]]) -> str:
+        """Word some points' periods. The period −1 − y stands for all of year y."""
+        factors, timeline = self.formulation.grid.factors, self.formulation.grid.timeline
+        shown = [
+            (day, t)
+            for day, t in sorted(times)
+            if t < 0 or (day, -1 - timeline.year[t]) not in times
+        ]
+        moments = []
+        for day, t in shown[:MOMENTS_SHOWN]:
+            if t >= 0:
+                moments.append(self.formulation.moment(self.points[day], t))
+                continue
+            values = self.points[day].reshape(len(timeline.hours), len(factors))
+            mean = np.average(values, axis=0, weights=timeline.hours * (timeline.year == -1 - t))
+            moments.append(
+                f"year {-t}" + f" with means of {factors.describe(mean)}" * bool(len(factors))
+            )
+        more = f" and {len(shown) - len(moments)} more" * (len(shown) > len(moments))
+        return (
             f"No plan serves {' together with '.join(moments)}{more}."
             if times
             else "There is no plan."
-        )
-        lines = [f"- {kind}: {name_list(list(own))}" for kind, own in places.items()]
-        return "\n".join(
-            [f"{opening} Whatever is built, these limits clash with the load:", *lines]
         )
 
     def _least(self, kept: Ints, cells: Ints) -> Ints:
@@ -106,15 +125,20 @@ class _Clash:
         if len(cells):
             copied = copies(self.blocks, self.block[cells], self.values[cells])
             assembly.recourse(x, copied)
-            for copy, index in zip(
-                copied.row_copy[: len(copied.row_copy) * named], copied.row_index, strict=False
-            ):
-                day, block = divmod(int(cells[copy]), len(self.blocks))
-                period, row = divmod(int(index), len(self.period_rows))
-                rows.append(
-                    (*self.period_rows[row], (day, int(self.blocks.periods[block][period])))
-                )
+            if named:
+                rows += map(self._row, cells[copied.row_copy], copied.row_index)
         return Session(assembly.program(), "highs", threads=1), rows
+
+    def _row(self, cell: int, index: int) -> tuple[Rows, str, tuple[int, int]]:
+        day, block = divmod(int(cell), len(self.blocks))
+        periods, each = self.blocks.periods[block], len(self.period_rows)
+        if index < len(periods) * each:
+            return (*self.period_rows[index % each], (day, int(periods[index // each])))
+        link = self.blocks.links[block][index - len(periods) * each]
+        return (
+            *self.link_rows[link],
+            (day, -1 - int(self.formulation.grid.timeline.year[periods[0]])),
+        )
 
 
 def _listed(blocks: list[Rows]) -> list[tuple[Rows, str]]:

@@ -4,6 +4,7 @@ A term is value × y[j] × x[j] × ξ[j], with any factor absent. y and ξ are t
 Values and the places in x may differ between periods; then they have a first axis of periods.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -39,6 +40,18 @@ class Terms:
     def zero(cls, size: int) -> "Terms":
         return cls.of(size).pick(np.zeros(0, int))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Terms"]) -> "Terms":
+        """The sum of some vectors of one size."""
+        assert len({part.size for part in parts}) == 1
+
+        def together(name: str) -> Any:
+            arrays = [getattr(part, name) for part in parts]
+            lead = np.broadcast_shapes(*(a.shape[:-1] for a in arrays))
+            return np.concatenate([np.broadcast_to(a, lead + a.shape[-1:]) for a in arrays], -1)
+
+        return Terms(parts[0].size, *map(together, ("row", "y", "x", "xi", "value")))
+
     def pick(self, terms: Any) -> "Terms":
         """Keep some of the terms."""
         x, value = self.x[:, terms], self.value[:, terms]
@@ -62,16 +75,7 @@ class Terms:
     def __add__(self, other: Any) -> "Terms":
         if not isinstance(other, Terms):
             other = Terms.of(self.size) * other
-        assert other.size == self.size
-
-        def joined(name: str) -> Any:
-            ours, theirs = getattr(self, name), getattr(other, name)
-            lead = np.broadcast_shapes(ours.shape[:-1], theirs.shape[:-1])
-            return np.concatenate(
-                [np.broadcast_to(a, lead + a.shape[-1:]) for a in (ours, theirs)], -1
-            )
-
-        return Terms(self.size, *map(joined, ("row", "y", "x", "xi", "value")))
+        return Terms.joined([self, other])
 
     def __mul__(self, other: Any) -> "Terms":
         """Scale by a number or by an array like (size,) or (periods, size); or by other terms.
@@ -80,6 +84,7 @@ class Terms:
         """
         if not isinstance(other, Terms):
             factor = np.atleast_2d(other) * np.ones(self.size)
+            factor = factor if np.any(factor != factor[0]) else factor[:1]
             return replace(self, value=self.value * factor[:, self.row])
         other = other[self.row]
         assert len(other.row) == len(self.row)
@@ -99,6 +104,11 @@ class Terms:
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+    def of_plan(self, x: Floats) -> Floats:
+        """Evaluate terms that hold x alone."""
+        values: Floats = self.at(x, *np.zeros((2, 1, 1, 0)))[0, 0]
+        return values
 
     def at(self, x: Floats, y: Floats, xi: Floats) -> Floats:
         """Evaluate at y and ξ of shape (days, periods, ·), giving (days, periods, size)."""

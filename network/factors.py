@@ -1,6 +1,6 @@
 """The uncertain values of a period: which series column stands behind each coordinate of ξ."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,6 +9,7 @@ import numpy as np
 from gridhedge.kernels.arrays import Floats
 from gridhedge.network.days import Days
 from gridhedge.network.expression import Terms
+from gridhedge.network.timeline import Timeline
 
 Role = Literal["load", "output", "price"]
 
@@ -30,41 +31,56 @@ class Factor:
 
 
 class Factors:
-    """Hands out coordinates of ξ, and fills them from days of data."""
+    """Hands out coordinates of ξ, and fills them from data."""
 
-    def __init__(self, history: Days, per_bus: bool) -> None:
-        self.history, self._per_bus = history, per_bus
+    def __init__(
+        self, history: Days, timeline: Timeline, per_bus: bool, certain: Collection[str]
+    ) -> None:
+        self.history, self.timeline, self._per_bus, self._certain = (
+            history,
+            timeline,
+            per_bus,
+            certain,
+        )
         self.listed: dict[Factor, int] = {}
+        self.used: set[str] = set()
 
     def __len__(self) -> int:
         return len(self.listed)
 
     def use(self, column: str, role: Role, places: Sequence[str]) -> Terms:
-        """Return the column's uncertain value at each place."""
+        """Return the column's value at each place: uncertain, or else each period's mean."""
         self._check(column, role)
+        self.used.add(column)
+        if column in self._certain:
+            return (
+                Terms.of(len(places)) * self.timeline.mean[:, [self.history.columns.index(column)]]
+            )
         own = self._per_bus and role != "price"
         factors = [Factor(column, place if own else None, role) for place in places]
         coordinates = [self.listed.setdefault(factor, len(self.listed)) for factor in factors]
         return Terms.of(len(places), xi=np.array(coordinates, int))
 
-    def values(self, days: Days) -> Floats:
-        """Return (days, hours, factors)."""
-        return days.values[..., [days.columns.index(factor.column) for factor in self.listed]]
+    def pick(self, values: Floats) -> Floats:
+        """Turn a last axis of columns into one of factors."""
+        return values[..., [self.history.columns.index(factor.column) for factor in self.listed]]
 
-    def support(self, margin: float) -> tuple[Floats, Floats]:
-        """Each hour's range in all the data, widened on both sides by `margin` times its width."""
-        values = self.values(self.history)
-        low, high = values.min(axis=0), values.max(axis=0)
+    def training(self) -> Floats:
+        """ξ for each training sample."""
+        samples = self.timeline.samples
+        return self.pick(samples).reshape(len(samples), samples.shape[1] * len(self))
+
+    def physical(self, values: Floats) -> Floats:
+        """Clip a last axis of factors to what can occur."""
         least, most = np.reshape([RANGES[factor.role] for factor in self.listed], (-1, 2)).T
-        widening = margin * (high - low)
-        return np.maximum(low - widening, least), np.minimum(high + widening, most)
+        return np.clip(values, least, most)
 
-    def describe(self, values: Floats) -> str:
-        """Word one period's values, as a range where buses have their own."""
+    def describe(self, values: Floats, form: str = ".3g") -> str:
+        """Word one value for each factor, as a range where buses have their own."""
         columns = np.array([factor.column for factor in self.listed])
         spans = {name: values[columns == name] for name in dict.fromkeys(columns)}
         return ", ".join(
-            f"{name} {own.min():.3g}" + f" to {own.max():.3g}" * bool(np.ptp(own))
+            f"{name} {own.min():{form}}" + f" to {own.max():{form}}" * bool(np.ptp(own))
             for name, own in spans.items()
         )
 

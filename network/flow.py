@@ -1,12 +1,13 @@
 """Balanced AC power flow on a radial feeder, for one case or many at once."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gridhedge.kernels.arrays import Floats, Mask
-from gridhedge.kernels.sweep import Tree, sweep
+from gridhedge.kernels.sweep import Taps, Tree, sweep
 from gridhedge.network.feeder import Feeder
 
 
@@ -33,6 +34,7 @@ def power_flow(
     load_mw: ArrayLike | None = None,
     load_mvar: ArrayLike | None = None,
     *,
+    ratios: Mapping[str, ArrayLike] | None = None,
     threads: int | None = None,
 ) -> PowerFlow:
     """Solve the AC power flow with the source at its set voltage and loads of constant power.
@@ -40,6 +42,9 @@ def power_flow(
     Each load is net of generation, of shape (buses,) or (cases, buses). One that is left out keeps
     the feeder's nominal values: `load_mvar` does not follow `load_mw`. If either has an axis of
     cases, so has the result. A single case that does not converge raises `ValueError`.
+
+    `ratios` puts an ideal regulator at the far end of some lines, by name. It multiplies the voltage
+    there by a number, or by one for each case.
     """
     active = _load("load_mw", feeder.load_mw if load_mw is None else load_mw, feeder)
     reactive = _load("load_mvar", feeder.load_mvar if load_mvar is None else load_mvar, feeder)
@@ -55,7 +60,8 @@ def power_flow(
         shunt_p=feeder.shunt_mw,
         shunt_q=feeder.shunt_mvar,
     )
-    flows = sweep(tree, np.atleast_2d(active), np.atleast_2d(reactive), threads)
+    loads = np.atleast_2d(active), np.atleast_2d(reactive)
+    flows = sweep(tree, *loads, threads, _taps(ratios or {}, feeder, max(map(len, loads))))
     single = active.ndim == reactive.ndim == 1
     if single and not flows.converged[0]:
         raise ValueError(
@@ -73,6 +79,23 @@ def power_flow(
         loading=flows.loading[cases],
         converged=flows.converged[cases],
     )
+
+
+def _taps(ratios: Mapping[str, ArrayLike], feeder: Feeder, cases: int) -> Taps:
+    names = feeder.line_names if ratios else ()
+    taps = Taps(np.full(len(feeder.r_pu), -1), np.ones((cases, len(ratios))))
+    for slot, (name, given) in enumerate(ratios.items()):
+        ratio = np.asarray(given)
+        if name not in names:
+            raise ValueError(f"ratios names the line {name!r}, which the feeder does not have")
+        if (
+            ratio.dtype.kind not in "iuf"
+            or ratio.shape not in ((), (cases,))
+            or not np.all((ratio > 0) & (ratio < np.inf))
+        ):
+            raise ValueError(f"ratios[{name!r}] must be a positive number, or one for each case")
+        taps.slot[names.index(name)], taps.squared[:, slot] = slot, ratio**2
+    return taps
 
 
 def _load(name: str, given: ArrayLike, feeder: Feeder) -> Floats:

@@ -6,12 +6,14 @@ import numpy as np
 
 from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.sets import Budget
 from gridhedge.kernels.arrays import Floats
-from gridhedge.network.days import HOURS
 from gridhedge.network.expression import Terms
 from gridhedge.network.factors import Factors
 from gridhedge.network.grid import Grid
-from gridhedge.network.study import LoadTable, Study, about
+from gridhedge.network.laws import OperatingPoint
+from gridhedge.network.points import unplanned_point
+from gridhedge.network.study import Study, about
 
 BEYOND = "slack beyond the physical range"
 
@@ -21,56 +23,58 @@ class Formulation:
     """A study in compact form, beside the named model that it came from."""
 
     grid: Grid
+    point: OperatingPoint | None
     problem: TwoStage
-    uncertainty: Empirical | Wasserstein
+    uncertainty: Empirical | Wasserstein | Budget
     description: str
     samples: Floats  # the training days
-    weights: Floats
-    labels: tuple[str, ...]
 
     def moment(self, point: Floats, period: int) -> str:
         """Name the day and the hour of a point's period, or else the values that it holds."""
-        own = slice(period * len(self.grid.factors), (period + 1) * len(self.grid.factors))
+        factors, timeline = self.grid.factors, self.grid.timeline
+        own = slice(period * len(factors), (period + 1) * len(factors))
         same = np.isclose(self.samples[:, own], point[own], rtol=1e-12, atol=0).all(axis=1)
         if same.any():
             whole = np.where(same, (self.samples == point).sum(axis=1), -1)
-            return f"{self.labels[whole.argmax()]} at {period:02}:00"
-        return f"{period:02}:00 of a day with {self.grid.factors.describe(point[own])}"
+            return f"{timeline.sample_labels[whole.argmax()]} at {timeline.labels[period]}"
+        return f"{timeline.labels[period]} with {factors.describe(point[own])}"
 
 
-def formulate(study: Study) -> Formulation:
-    """One period is one hour of a day, so the objective is the cost of a day."""
-    table, days = study._file.uncertainty, study._days
+def formulate(study: Study, point: OperatingPoint | None = None) -> Formulation:
+    """A law with losses is linearised at `point`, or else at the feeder as it is."""
     with about(study._path):
-        grid = build_grid(study)
+        if point is None and study._file.flow.law == "linearised":
+            point = unplanned_point(_loaded_grid(study))
+        grid = build_grid(study, point)
         with about("uncertainty"):
-            uncertainty, description = table.build(grid.factors, days)
+            uncertainty, description = study._file.uncertainty.build(grid.factors)
     problem = grid.model.problem(len(grid.factors))
-    samples = table.training(grid.factors, days).reshape(len(days), -1)
-    return Formulation(grid, problem, uncertainty, description, samples, days.weights, days.labels)
+    return Formulation(grid, point, problem, uncertainty, description, grid.factors.training())
 
 
-def build_grid(study: Study, *, losses: bool = False) -> Grid:
-    """Add the loads, each asset and the flow law. `losses` goes to the flow law."""
-    file = study._file
-    grid = Grid(study.feeder, Factors(study._history, file.uncertainty.per_bus), np.ones(HOURS))
-    _add_loads(grid, file.load)
+def build_grid(study: Study, point: OperatingPoint | None, *, ties: bool = False) -> Grid:
+    """Add the loads, each asset and the flow law. `ties` goes to the flow law."""
+    file, grid = study._file, _loaded_grid(study)
     names = [getattr(asset, "name", asset.kind) for asset in file.asset]
     for i, (asset, name) in enumerate(zip(file.asset, names, strict=True)):
         with about(f"asset.{i} ({name})"):
             if name in names[:i]:
                 raise ValueError(f"there is already an asset called {name!r}")
             asset.add_to(grid)
-    with about("flow"):
-        file.flow.add_to(grid, losses=losses)
     with about("uncertainty"):
-        if (price := file.uncertainty.slack_price()) is not None:
-            grid.model.soften(BEYOND, price)
+        price = file.uncertainty.slack_price()
+    with about("flow"):
+        file.flow.add_to(grid, point, ties=ties, ceilings=price is None)
+    if price is not None:
+        grid.model.soften(BEYOND, price)
     return grid
 
 
-def _add_loads(grid: Grid, tables: list[LoadTable]) -> None:
-    feeder = grid.feeder
+def _loaded_grid(study: Study) -> Grid:
+    feeder, tables, settings = study.feeder, study._file.load, study._file.uncertainty
+    grid = Grid(
+        feeder, Factors(study._history, study._timeline, settings.per_bus, settings.certain)
+    )
     owner = np.full(len(feeder.buses), -1)
     loaded = (feeder.load_mw != 0) | (feeder.load_mvar != 0)
     shape = Terms.zero(len(owner))
@@ -91,5 +95,7 @@ def _add_loads(grid: Grid, tables: list[LoadTable]) -> None:
             f"load: {grid.at_buses(bare)[0]} has a load but no profile;"
             " a [[load]] table without buses serves all the others"
         )
-    grid.load = feeder.load_mw * shape
-    grid.inject(np.arange(len(owner)), -grid.load, -feeder.load_mvar * shape)
+    shape *= grid.timeline.load_level[:, None]
+    grid.load, grid.reactive_load = feeder.load_mw * shape, feeder.load_mvar * shape
+    grid.inject(np.arange(len(owner)), -grid.load, -grid.reactive_load)
+    return grid

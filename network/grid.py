@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,21 +13,59 @@ from gridhedge.network.feeder import Feeder
 from gridhedge.network.model import Model
 from gridhedge.network.schema import Places, Price
 
-HOURS_A_YEAR = 8760
+
+@dataclass(frozen=True, eq=False)
+class Conductor:
+    """A conductor that may take the place of the present one on some lines."""
+
+    lines: Ints
+    r_pu: Floats
+    x_pu: Floats
+    rating_mva: Floats
+    chosen: Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Regulators:
+    """Each raises the squared voltage at the far end of its line by `boost`, within `reach`."""
+
+    lines: Ints
+    boost: Terms
+    built: Terms
+    reach: float
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """An asset can take at most `each` from one of its buses, and `total` from all."""
+
+    reactive: bool
+    buses: Ints
+    each: float
+    total: float
 
 
 class Grid:
     """A feeder being modelled. Powers are in MW and Mvar, and a period's weight is in hours."""
 
-    def __init__(self, feeder: Feeder, factors: Factors, hours: Floats) -> None:
-        self.feeder, self.factors, self.model = feeder, factors, Model(hours)
-        self.years = float(hours.sum()) / HOURS_A_YEAR  # turns a cost per year into the model's
+    def __init__(self, feeder: Feeder, factors: Factors) -> None:
+        self.feeder, self.factors, self.timeline = feeder, factors, factors.timeline
+        self.model = Model(self.timeline.hours)
         count = len(feeder.buses)
-        self.load = Terms.zero(count)  # active load before any is shed
+        self.load = Terms.zero(count)  # before any is shed
+        self.reactive_load = Terms.zero(count)
         self.active = Terms.zero(count)  # net injection
         self.reactive = Terms.zero(count)
+        self.draws: list[Draw] = []
         self.added_rating = Terms.zero(count - 1)
-        self.losses = Terms.zero(1)  # a stand-in for them, once the flow law is added
+        self.most_added_rating = np.zeros(count - 1)
+        self.conductors: list[Conductor] = []
+        self.regulators: list[Regulators] = []
+        self.measures: dict[str, Terms] = {}  # rates an hour, whose yearly totals are reported
+        # The flow law sets these.
+        self.voltage = Terms.zero(count)  # squared
+        self.losses = Terms.zero(1)
+        self.ties = Terms.zero(1)  # to be kept low among dispatches of equal cost
 
     def inject(
         self, buses: Ints, active: Terms | None = None, reactive: Terms | None = None
@@ -54,10 +93,37 @@ class Grid:
         return [f"line {names[line]}" for line in lines]
 
     def priced(self, amount: Terms, price: Price) -> Terms:
-        """Multiply by a price: one number, one for each hour, or a series column."""
+        """Multiply by a price, which grows by year: a number, one for each hour, or a column."""
+        amount = amount * self.timeline.price_level[:, None]
         if isinstance(price, str):
             return amount * self.factors.use(price, "price", [""] * amount.size)
-        return amount * np.reshape(price, (-1, 1))
+        return (
+            amount * (self.timeline.of_day @ price)[:, None]
+            if isinstance(price, list)
+            else amount * price
+        )
+
+    def yearly(self, name: str, rate: Terms, constant: float = 0.0) -> None:
+        """Require of each year that constant + Σ hours × rate ≥ 0."""
+        year = self.timeline.year
+        hours = (
+            (year == np.arange(year[-1] + 1)[:, None])
+            * self.timeline.hours
+            / self.timeline.years
+            * (year[-1] + 1)
+        )
+        self.model.link(name, [f"year {y + 1}" for y in range(len(hours))], rate, hours, constant)
+
+    def built(self, x: Floats) -> Feeder:
+        """The feeder with the conductors and ratings of a plan."""
+        names = ("r_pu", "x_pu", "rating_mva")
+        fields = {name: getattr(self.feeder, name).copy() for name in names}
+        for conductor in self.conductors:
+            chosen = conductor.chosen.of_plan(x) > 0.5
+            for name in names:
+                fields[name][conductor.lines[chosen]] = getattr(conductor, name)[chosen]
+        fields["rating_mva"] += self.added_rating.of_plan(x)
+        return replace(self.feeder, **fields)
 
 
 def look_up(kind: str, wanted: Sequence[str], names: Sequence[str]) -> Ints:

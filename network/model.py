@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
-from gridhedge.formulations.problem import Period, Products, TwoStage
+from gridhedge.formulations.problem import Linking, Period, Products, TwoStage
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
 from gridhedge.network.expression import ABSENT, Terms
+
+# A law states how things are, an asset's row what it can do, and a limit what the network allows.
+Kind = Literal["law", "asset", "limit"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,7 @@ class Candidates:
     cost: Floats  # of one unit, over the periods
     most: Floats
     integer: bool
+    schedule: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,16 @@ class Rows:
     places: Sequence[str]
     terms: Terms
     equality: bool
+    kind: Kind
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Row i is  constant + Σ_t weights[i, t] × (the one expression of `rows` in period t) ≥ 0."""
+
+    rows: Rows
+    weights: Floats
+    constant: float
 
 
 class Model:
@@ -43,9 +57,10 @@ class Model:
         self.weights = weights
         self.candidates: list[Candidates] = []
         self.rows: list[Rows] = []
+        self.limits: list[Rows] = []
+        self.links: list[Links] = []
         self.costs: dict[str, Terms] = {}
         self.slack: dict[str, Terms] = {}
-        self.limits: list[Rows] = []
         self._y_lower, self._y_upper = np.zeros(0), np.zeros(0)
         self._x_size = 0
 
@@ -76,16 +91,37 @@ class Model:
         self._y_upper = np.append(self._y_upper, np.broadcast_to(upper, size))
         return Terms.of(size, y=columns)
 
-    def require(
-        self, name: str, places: Sequence[str], terms: Terms, *, zero: bool = False
-    ) -> None:
-        """Add the rows terms ≥ 0, or terms = 0, to every period."""
-        assert len(places) == terms.size
-        self.rows.append(Rows(name, places, terms, zero))
+    def schedule(self, asset: str, most: int) -> tuple[Terms, Terms]:
+        """Add a whole setting for each period. Returns that of the period in hand, and all."""
+        settings = self.build(
+            asset, [""] * len(self.weights), size=0.0, unit="", cost=0.0, most=most
+        )
+        self.candidates[-1] = replace(self.candidates[-1], schedule=True)
+        return Terms.of(1, x=settings.x.T), settings
 
-    def limit(self, name: str, places: Sequence[str], terms: Terms) -> None:
+    def require(
+        self,
+        name: str,
+        places: Sequence[str],
+        terms: Terms,
+        *,
+        zero: bool = False,
+        kind: Kind = "asset",
+    ) -> None:
+        """Add the rows terms ≥ 0, or the law terms = 0, to every period."""
+        assert len(places) == terms.size
+        self.rows.append(Rows(name, places, terms, zero, "law" if zero else kind))
+
+    def limit(self, name: str, places: Sequence[str], terms: Terms, kind: Kind = "asset") -> None:
         """Add the rows terms ≥ 0 on x alone."""
-        self.limits.append(Rows(name, places, terms, False))
+        self.limits.append(Rows(name, places, terms, False, kind))
+
+    def link(
+        self, name: str, places: Sequence[str], terms: Terms, weights: Floats, constant: float
+    ) -> None:
+        """Add rows across periods, as in `Links`. The terms hold y alone."""
+        assert np.all((terms.y != ABSENT) & (terms.x == ABSENT) & (terms.xi == ABSENT))
+        self.links.append(Links(Rows(name, places, terms, False, "limit"), weights, constant))
 
     def pay(self, part: str, terms: Terms) -> None:
         """Add a cost, linear in y, to every period."""
@@ -96,19 +132,24 @@ class Model:
         self.pay(part, price * amount)
         self.slack[part] = self.slack.get(part, Terms.zero(1)) + amount.total()
 
-    def soften(self, part: str, price: float) -> None:
-        """Give each row that holds ξ priced slack, so that there is recourse for any ξ at all."""
+    def soften(self, part: str, price: float, *, limits: bool = False) -> None:
+        """Give priced slack to each row that holds ξ, so that any ξ at all has recourse.
+
+        With `limits`, give it to the network's limits instead.
+        """
         for i, rows in enumerate(self.rows):
             present = (rows.terms.xi != ABSENT) & rows.terms.value.any(axis=0)
-            uncertain = np.unique(rows.terms.row[present])
+            softened = np.unique(rows.terms.row[present])
+            if limits:
+                softened = np.arange(rows.terms.size * (rows.kind == "limit"))
             for sign in (1, -1) if rows.equality else (1,):
-                slack = self.operate(len(uncertain))
-                terms = self.rows[i].terms + sign * slack.to(uncertain, rows.terms.size)
+                slack = self.operate(len(softened))
+                terms = self.rows[i].terms + sign * slack.to(softened, rows.terms.size)
                 self.rows[i] = replace(rows, terms=terms)
                 self.pay_for_slack(part, slack, price)
 
     def problem(self, factors: int) -> TwoStage:
-        """Assemble the problem, in which each period has `factors` uncertain values."""
+        """Assemble the problem, in which each period has `factors` softened values."""
         rows, cost = _stacked(self.rows), sum(self.costs.values(), Terms.zero(1))
         m, n = rows.size, len(self._y_lower)
         y, x, xi = rows.y != ABSENT, rows.x[0] != ABSENT, rows.xi != ABSENT
@@ -145,6 +186,8 @@ class Model:
             c=first_stage("cost"),
             x_bounds=(0, first_stage("most")),
             integrality=first_stage("integer"),
+            schedule=first_stage("schedule"),
+            linking=self._linking(),
             constraints=(
                 matrix(on_x.value[0], on_x.row, on_x.x[0], (limits.size, self._x_size)),
                 -np.bincount(constant.row, constant.value[0], limits.size),
@@ -159,6 +202,25 @@ class Model:
             **shared,
         )
 
+    def _linking(self) -> Linking | None:
+        if not self.links:
+            return None
+        n, count = len(self._y_lower), len(self.weights)
+        matrices = []
+        for links in self.links:
+            terms = links.rows.terms
+            row, period = np.nonzero(links.weights)
+            values = (
+                links.weights[row, period, None]
+                * np.broadcast_to(terms.value, (count, len(terms.y)))[period]
+            )
+            places = np.repeat(row, len(terms.y)), (n * period[:, None] + terms.y).ravel()
+            matrices.append(
+                sparse.csr_array((values.ravel(), places), (len(links.weights), n * count))
+            )
+        constants = [np.full(len(links.weights), links.constant) for links in self.links]
+        return Linking(F=sparse.vstack(matrices), e=np.concatenate(constants))
+
 
 def _stacked(blocks: list[Rows]) -> Terms:
     ends = np.cumsum([0, *(rows.terms.size for rows in blocks)])
@@ -166,4 +228,4 @@ def _stacked(blocks: list[Rows]) -> Terms:
         rows.terms.to(np.arange(start, end), ends[-1])
         for rows, start, end in zip(blocks, ends[:-1], ends[1:], strict=True)
     )
-    return sum(placed, Terms.zero(ends[-1]))
+    return Terms.joined([Terms.zero(ends[-1]), *placed])

@@ -1,21 +1,22 @@
 """Plan a study, and gather what a planner needs to know of the result."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gridhedge.formulations.clock import Clock
 from gridhedge.formulations.record import Callback
 from gridhedge.formulations.result import Result, Status
-from gridhedge.formulations.solve import solve
 from gridhedge.kernels.arrays import Floats
-from gridhedge.kernels.jit import thread_count
 from gridhedge.network.diagnosis import explain
-from gridhedge.network.formulate import formulate
 from gridhedge.network.model import Model
-from gridhedge.network.operation import Operation, Operator
-from gridhedge.network.study import Study, about
+from gridhedge.network.operation import Operation, operate
+from gridhedge.network.settling import Linearisation, solve_study
+from gridhedge.network.study import Study
 
 FORMAT = 1  # of `Plan.to_dict`
 
@@ -38,16 +39,21 @@ class Plan:
 
     Every cost and energy is for the time `basis`. `worst_case` is the operation under the result's
     worst distribution, whose costs and the investments add up to the objective; `training` is that
-    on the training days. Either is None without a plan, or if the plan cannot serve all its days.
+    on the training days. Either is None without a plan, or if some day has no dispatch at all.
+    `schedules` gives the setting in each period of whatever is switched in advance. `seconds` is the
+    time of all solves, of which `result` is the last.
     """
 
     study: str
     uncertainty: str
     basis: str
     result: Result
+    seconds: float
     investments: tuple[Investment, ...] = ()
+    schedules: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     worst_case: Operation | None = None
     training: Operation | None = None
+    linearisation: Linearisation | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as data for JSON, with None for an infinite number."""
@@ -64,11 +70,13 @@ class Plan:
             "message": result.message,
             **{name: value if math.isfinite(value) else None for name, value in values.items()},
             "investments": [asdict(investment) for investment in self.investments],
+            "schedules": dict(self.schedules),
             "worst_case": self.worst_case and asdict(self.worst_case),
             "training": self.training and asdict(self.training),
+            "linearisation": self.linearisation and asdict(self.linearisation),
             "method": result.method,
             "solver": result.solver,
-            "seconds": dict(result.seconds),
+            "seconds": self.seconds,
         }
 
 
@@ -76,46 +84,43 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
     """Solve a study with the settings of its [solver] table. `callback` is that of `solve`."""
     if not isinstance(study, Study):
         raise ValueError(f"study must be what read_study returns, not {type(study).__name__}")
-    formulation, settings = formulate(study), study._file.solver
-    with about(f"{study._path}: solver"):
-        result = solve(
-            formulation.problem,
-            formulation.uncertainty,
-            settings.method,
-            settings.solver,
-            settings.gap,
-            settings.time_limit_s,
-            settings.threads,
-            callback=callback,
-        )
-    found = Plan(study.name, formulation.description, "a day", result)
+    clock, solved = Clock(), solve_study(study, callback)
+    formulation, result, dispatcher = solved.formulation, solved.result, solved.dispatcher
+    timeline, model = formulation.grid.timeline, formulation.grid.model
     if result.status == Status.INFEASIBLE and result.worst_case:
-        message = explain(formulation, result.worst_case.points)
-        return replace(found, result=replace(result, message=message))
-    if result.x is None or result.worst_case is None:
+        result = replace(result, message=explain(formulation, result.worst_case.points))
+    found = Plan(study.name, formulation.description, timeline.basis, result, clock.elapsed())
+    if result.x is None or result.worst_case is None or dispatcher is None:
         return found
-    operator = Operator(study, formulation, result.x, thread_count(settings.threads))
-    worst = training = operator.run(formulation.samples, formulation.weights)
+    run = partial(operate, dispatcher, formulation, study._file.flow)
     points, weights = result.worst_case.points, result.worst_case.weights
-    if not (
-        np.array_equal(points, formulation.samples) and np.allclose(weights, formulation.weights)
-    ):
-        worst = operator.run(points, weights)
-    built = _investments(formulation.grid.model, result.x)
-    return replace(found, investments=built, worst_case=worst, training=training)
+    training = run(formulation.samples, timeline.weights)
+    same = np.array_equal(points, formulation.samples) and np.allclose(weights, timeline.weights)
+    return replace(
+        found,
+        investments=_investments(model, result.x),
+        schedules={
+            own.asset: dict(zip(timeline.labels, result.x[own.columns].tolist(), strict=True))
+            for own in model.candidates
+            if own.schedule and result.x[own.columns].any()
+        },
+        worst_case=training if same else run(points, weights),
+        training=training,
+        linearisation=solved.linearisation,
+    )
 
 
 def _investments(model: Model, x: Floats) -> tuple[Investment, ...]:
-    return tuple(
-        Investment(
-            own.asset,
-            own.places[i],
-            count,
-            float(count * own.size[i]),
-            own.unit,
-            float(count * own.cost[i]),
-        )
-        for own in model.candidates
-        for i in np.flatnonzero(x[own.columns] > 1e-9)
-        for count in [float(x[own.columns[i]])]
-    )
+    """List what is built. A column without a size, such as a site, only adds its cost."""
+    built: dict[tuple[str, str], Investment] = {}
+    for own in model.candidates:
+        for i in np.flatnonzero((x[own.columns] > 1e-9) & (not own.schedule)):
+            key, count = (own.asset, own.places[i]), float(x[own.columns[i]])
+            item = built.get(key, Investment(*key, 0.0, 0.0, own.unit, 0.0))
+            built[key] = replace(
+                item,
+                count=item.count + count * bool(own.size[i]),
+                size=item.size + count * float(own.size[i]),
+                cost=item.cost + count * float(own.cost[i]),
+            )
+    return tuple(item for item in built.values() if item.size or item.cost)

@@ -10,6 +10,7 @@ from rich.text import Text
 
 from gridhedge.network.operation import Extreme, Operation
 from gridhedge.network.planning import Plan
+from gridhedge.network.settling import Linearisation
 
 
 def bounds_text(lower: float, upper: float) -> str:
@@ -29,7 +30,7 @@ def _sections(plan: Plan) -> Iterator[RenderableType]:
     result = plan.result
     yield Text.assemble(
         (f"{plan.study}: {result.status}", "bold"),
-        f" after {result.seconds['total']:.1f} s ({result.method})",
+        f" after {plan.seconds:.1f} s ({result.method})",
     )
     yield Text(f"Uncertainty: {plan.uncertainty}")
     if result.message:
@@ -50,6 +51,10 @@ def _sections(plan: Plan) -> Iterator[RenderableType]:
         else Text("\nBuild nothing.\n")
     )
 
+    for asset, settings in plan.schedules.items():
+        yield Text(f"Steps of {asset}, by period: {' '.join(f'{v:g}' for v in settings.values())}")
+    if fit := plan.linearisation:
+        yield Text(_fit_text(fit), "" if fit.settled else "bold")
     named = {"Worst case": plan.worst_case, "Training days": plan.training}
     if plan.worst_case is plan.training:
         del named["Worst case"]
@@ -57,7 +62,17 @@ def _sections(plan: Plan) -> Iterator[RenderableType]:
     if runs:
         yield from _operation(runs, sum(i.cost for i in plan.investments), plan.basis)
     for name in named.keys() - runs.keys():
-        yield Text(f"{name}: the plan cannot serve every one.", "bold")
+        yield Text(f"{name}: some of them have no dispatch at all.", "bold")
+
+
+def _fit_text(fit: Linearisation) -> str:
+    opening = f"The operating point {'settled' if fit.settled else 'did NOT settle'} in {fit.rounds} rounds"
+    if fit.loss_error is None:
+        return f"{opening}: the AC power flow has no solution at mean loads."
+    return (
+        f"{opening}, and the bounds hold for it. There, losses are within {fit.loss_error:.2%} and"
+        f" voltages within {fit.voltage_error_pu:.1e} p.u. of the AC power flow."
+    )
 
 
 def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Iterator[RenderableType]:
@@ -78,7 +93,14 @@ def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Itera
     costs = [row("investment", lambda _: invested, ",.2f"), *rows("costs", ",.2f"), total]
     yield _table((f"Cost for {basis}", *runs), costs)
     losses = row("line losses, by AC power flow", lambda run: run.losses_mwh, ",.4f")
-    yield _table((f"MWh for {basis}", *runs), [*rows("slack_mwh", ",.4f"), losses])
+    modelled = row("line losses, in the model", lambda run: run.model_losses_mwh, ",.4f")
+    yield _table((f"MWh for {basis}", *runs), [*rows("slack_mwh", ",.4f"), losses, modelled])
+    for name, years in next(iter(runs.values())).yearly.items():
+        totals = [
+            [f"year {y + 1}", *(f"{run.yearly[name][y]:,.0f}" for run in runs.values())]
+            for y in range(len(years))
+        ]
+        yield _table((name.replace("_", ", "), *runs), totals)
 
     extremes = []
     for name, field, sign, form in (
@@ -92,6 +114,9 @@ def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Itera
             extremes.append((name, format(worst.value, form), worst.place, worst.time))
     yield _table(("AC power flow", "Worst", "Where", "When"), extremes, 4)
     for name, run in runs.items():
+        if run.unserved_scenarios:
+            share = f"{100 * run.unserved_scenarios:.3g}%"
+            yield Text(f"{name}: in {share} of them the plan cannot keep every limit.", "bold")
         if run.violation_share:
             failed = f"; in {run.unconverged_hours} hours it has no solution" * bool(
                 run.unconverged_hours

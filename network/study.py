@@ -14,7 +14,7 @@ import pandas as pd
 from pydantic import Field, ValidationError
 
 from gridhedge.network.assets import Asset
-from gridhedge.network.days import Days, random_days, representative_days, whole_days
+from gridhedge.network.days import Days, whole_days
 from gridhedge.network.feeder import Feeder
 from gridhedge.network.feeder_files import BUNDLED_FEEDERS, read_feeder
 from gridhedge.network.files import read_text
@@ -22,6 +22,7 @@ from gridhedge.network.grid import look_up
 from gridhedge.network.laws import FlowLaw
 from gridhedge.network.schema import Count, Name, NotNegative, Positive, Table, describe_errors
 from gridhedge.network.series import BUNDLED_SERIES, read_series
+from gridhedge.network.timeline import DaysTable, HorizonTable, Timeline, build_timeline
 from gridhedge.network.uncertainty import UncertaintyTable
 
 FORMAT = 1
@@ -32,6 +33,7 @@ class FeederTable(Table):
 
     file: Name
     load_scale: Positive = 1.0
+    r_ohm_per_km: Positive | None = None  # gives the lengths that `length_km` does not
     length_km: NotNegative | dict[str, NotNegative] | None = None
     rating_mva: Positive | dict[str, Positive] | None = None
 
@@ -39,13 +41,6 @@ class FeederTable(Table):
 class SeriesTable(Table):
     file: Name
     divide_by: dict[str, Positive | Literal["peak"]] = Field(default_factory=dict)
-
-
-class DaysTable(Table):
-    utc_offset_hours: float = 0.0
-    method: Literal["all", "kmeans", "random"] = "all"
-    count: Count | None = None
-    seed: Annotated[int, Field(ge=0)] = 0
 
 
 class LoadTable(Table):
@@ -70,6 +65,7 @@ class StudyFile(Table):
     flow: FlowLaw = FlowLaw()
     series: Annotated[list[SeriesTable], Field(min_length=1)]
     days: DaysTable = DaysTable()
+    horizon: HorizonTable | None = None
     load: list[LoadTable] = Field(default_factory=list)
     asset: list[Asset] = Field(default_factory=list)
     uncertainty: UncertaintyTable = UncertaintyTable()
@@ -86,6 +82,7 @@ class Study:
     _file: StudyFile
     _history: Days  # every whole day of the series
     _days: Days  # the training days
+    _timeline: Timeline
 
 
 @contextmanager
@@ -123,8 +120,9 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         frame = _frame(file.series, path.parent)
         with about("days"):
             history = whole_days(frame, file.days.utc_offset_hours)
-            days = _training_days(file.days, history)
-    return Study(file.name or path.stem, feeder, path, file, history, days)
+            days = file.days.training(history)
+            timeline = build_timeline(file.days, file.horizon, history, days)
+    return Study(file.name or path.stem, feeder, path, file, history, days, timeline)
 
 
 def _require_format(found: Any) -> None:
@@ -170,6 +168,11 @@ def _feeder(table: FeederTable, folder: Path) -> Feeder:
             values[:] = default
         with about(field):
             values[look_up("line", list(by_line), feeder.line_names)] = list(by_line.values())
+    if table.r_ohm_per_km:
+        implied = feeder.r_pu * feeder.base_kv[feeder.line_to] ** 2 / table.r_ohm_per_km
+        changed["length_km"] = np.where(
+            np.isnan(changed["length_km"]), implied, changed["length_km"]
+        )
     return replace(feeder, **changed)
 
 
@@ -190,14 +193,3 @@ def _frame(tables: list[SeriesTable], folder: Path) -> pd.DataFrame:
                 raise ValueError(f"an earlier series also has a column {repeated[0]!r}")
         frames.append(frame)
     return pd.concat(frames, axis=1)
-
-
-def _training_days(table: DaysTable, history: Days) -> Days:
-    if table.method == "all":
-        if table.count is not None:
-            raise ValueError('count needs method = "kmeans" or "random"')
-        return history
-    if table.count is None:
-        raise ValueError(f'method = "{table.method}" needs a count')
-    choose = representative_days if table.method == "kmeans" else random_days
-    return choose(history, table.count, table.seed)

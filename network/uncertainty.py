@@ -1,33 +1,37 @@
-"""The [uncertainty] table: how a study's days become an uncertainty set."""
+"""The [uncertainty] table: how a study's data becomes an uncertainty set."""
 
+from statistics import NormalDist
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
 from gridhedge.formulations.distributions import Empirical, Wasserstein
-from gridhedge.formulations.sets import Box
+from gridhedge.formulations.sets import Box, Budget
 from gridhedge.kernels.arrays import Floats
-from gridhedge.network.days import Days
 from gridhedge.network.factors import Factors
 from gridhedge.network.schema import Name, NotNegative, Positive, Table
 
 Share = Annotated[float, Field(ge=0, le=1)]
+Level = Annotated[float, Field(ge=0, lt=1)]
 
 
 class UncertaintyTable(Table):
     """Each model reads its own keys, so one file can hold the settings of several."""
 
-    model: Literal["deterministic", "stochastic", "wasserstein"] = "stochastic"
+    model: Literal["deterministic", "stochastic", "wasserstein", "robust"] = "stochastic"
     per_bus: bool = False
     certain: list[Name] = Field(default_factory=list)
     cvar_weight: Share = 0.0
     cvar_level: Share = 0.95
     radius: NotNegative | None = None
-    confidence: Annotated[float, Field(ge=0, lt=1)] | None = None
+    confidence: Level | None = None
     support: Literal["box", "none"] = "box"
     support_margin: NotNegative = 0.05
     slack_cost_per_mwh: Positive | None = None
+    interval: Literal["quantiles", "mean", "support"] = "quantiles"
+    coverage: Level = 0.95
+    budget_share: Share = 1.0
 
     def slack_price(self) -> float | None:
         """The price of slack in every uncertain row, if the set holds values that cannot occur."""
@@ -40,54 +44,78 @@ class UncertaintyTable(Table):
             )
         return self.slack_cost_per_mwh
 
-    def training(self, factors: Factors, days: Days) -> Floats:
-        """Return (days, hours, factors), with each certain column at its hourly mean."""
-        used = [factor.column for factor in factors.listed]
-        for column in self.certain:
-            if column not in used:
-                raise ValueError(f"certain lists {column!r}, but the study uses no such column")
-        values = factors.values(days)
-        return np.where(np.isin(used, self.certain), np.tensordot(days.weights, values, 1), values)
-
-    def build(self, factors: Factors, days: Days) -> tuple[Empirical | Wasserstein, str]:
+    def build(self, factors: Factors) -> tuple[Empirical | Wasserstein | Budget, str]:
         """Return the set, and a line that describes it."""
-        values = self.training(factors, days)
-        samples = values.reshape(len(days), -1)
-        basis = f"{len(days)} training day{'s' * (len(days) > 1)}"
+        timeline = factors.timeline
+        samples, weights = factors.training(), timeline.weights
+        basis = f"{len(samples)} training day{'s' * (len(samples) > 1)}"
+        if unused := [column for column in self.certain if column not in factors.used]:
+            raise ValueError(f"certain lists {unused[0]!r}, but the study uses no such column")
         if self.cvar_weight and self.model != "stochastic":
             raise ValueError('cvar_weight needs model = "stochastic"')
         if self.model == "deterministic":
-            return Empirical([days.weights @ samples]), f"the mean of {basis}"
+            return Empirical([factors.pick(timeline.mean).ravel()]), f"the mean of {basis}"
         if self.model == "stochastic":
             weight, level = self.cvar_weight, self.cvar_level
-            risk = Empirical(samples, days.weights, cvar_weight=weight, cvar_level=level)
+            risk = Empirical(samples, weights, cvar_weight=weight, cvar_level=level)
             return risk, basis + f", with weight {weight:g} on CVaR at {level:g}" * (weight > 0)
-        support = self._support(factors, values)
-        if (self.radius is None) == (self.confidence is None):
-            raise ValueError('model = "wasserstein" needs exactly one of radius and confidence')
-        if self.radius is not None:
-            ball = Wasserstein(samples, self.radius, support, weights=days.weights)
-        elif support is None:
-            raise ValueError('confidence needs support = "box"; without one, give a radius')
-        else:
-            assert self.confidence is not None
-            ball = Wasserstein.from_confidence(
-                samples, self.confidence, support, weights=days.weights
+        if prices := [factor.column for factor in factors.listed if factor.role == "price"]:
+            raise ValueError(
+                f'the price {prices[0]!r} is uncertain, and model = "{self.model}" has no valid bounds'
+                " for that; list it under certain to use its mean in each period"
             )
-        inside = f"a box with a margin of {self.support_margin:g}" if support else "no support"
+        if self.model == "robust":
+            return self._budget(factors)
+        ball = self._ball(factors, samples, weights)
+        inside = f"a box with a margin of {self.support_margin:g}" if ball.support else "no support"
         return ball, f"radius {ball.radius:.4g} around {basis}, with {inside}"
 
-    def _support(self, factors: Factors, training: Floats) -> Box | None:
-        for factor in factors.listed:
-            if factor.role == "price" and factor.column not in self.certain:
-                raise ValueError(
-                    f"the price {factor.column!r} is uncertain, and a Wasserstein ball has no valid"
-                    " bounds for that; list it under certain to use its hourly mean"
-                )
-        if self.support == "none":
-            if self.certain:
-                raise ValueError('certain needs support = "box", which can hold a column still')
-            return None
-        fixed = np.isin([factor.column for factor in factors.listed], self.certain)
-        lower, upper = factors.support(self.support_margin)
-        return Box(*(np.where(fixed, training[0], side).ravel() for side in (lower, upper)))
+    def _ball(self, factors: Factors, samples: Floats, weights: Floats) -> Wasserstein:
+        if (self.radius is None) == (self.confidence is None):
+            raise ValueError('model = "wasserstein" needs exactly one of radius and confidence')
+        support = None
+        if self.support == "box":
+            lower, upper = (side.ravel() for side in self._support(factors))
+            # Means of days can leave the days' range by a rounding error.
+            support = Box(
+                np.minimum(lower, samples.min(axis=0)), np.maximum(upper, samples.max(axis=0))
+            )
+        if self.confidence is None:
+            return Wasserstein(samples, self.radius or 0.0, support, weights=weights)
+        if support is None:
+            raise ValueError('confidence needs support = "box"; without one, give a radius')
+        return Wasserstein.from_confidence(samples, self.confidence, support, weights=weights)
+
+    def _support(self, factors: Factors) -> tuple[Floats, Floats]:
+        """Each period's range in all the data, widened on both sides by a share of its width."""
+        values = factors.pick(factors.timeline.history)
+        low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+        widening = self.support_margin * (high - low)
+        return factors.physical(low - widening), factors.physical(high + widening)
+
+    def _budget(self, factors: Factors) -> tuple[Budget, str]:
+        """One budget for each factor and year: a share of that year's periods."""
+        timeline = factors.timeline
+        nominal, values = factors.pick(timeline.mean), factors.pick(timeline.history)
+        tail = (1 - self.coverage) / 2
+        if self.interval == "support":
+            (low, high), words = (
+                self._support(factors),
+                f"the range of the data with a margin of {self.support_margin:g}",
+            )
+        elif self.interval == "quantiles":
+            low, high = np.nanquantile(values, [tail, 1 - tail], axis=0)
+            words = f"intervals that hold {self.coverage:.0%} of the days"
+        else:  # (28)-(29) of Melgar-Dominguez et al.
+            error = np.nanstd(values, axis=0) / np.sqrt(np.isfinite(values).sum(axis=0))
+            low, high = (
+                nominal + sign * NormalDist().inv_cdf(1 - tail) * error for sign in (-1, 1)
+            )
+            words = f"{self.coverage:.0%} confidence intervals of the mean"
+        down, up = nominal - factors.physical(low), factors.physical(high) - nominal
+        groups = timeline.year[:, None] * len(factors) + np.arange(len(factors))
+        each = np.count_nonzero(timeline.year == 0)
+        budget = round(self.budget_share * each, 9)
+        sides = (np.maximum(side, 0.0).ravel() for side in (down, up))
+        points = Budget(nominal.ravel(), *sides, budget, groups=groups.ravel())
+        return points, f"{words}, with a budget of {budget:g} of {each} periods for each factor"

@@ -5,11 +5,20 @@ from typing import Annotated
 from pydantic import Field
 
 from gridhedge.network.assets.connection import Connection
-from gridhedge.network.assets.lines import Reinforcement
+from gridhedge.network.assets.lines import Reinforcement, Replacement
 from gridhedge.network.assets.slack import Shedding, Spill
 from gridhedge.network.assets.units import Dispatchable, Renewable
+from gridhedge.network.assets.voltage import Capacitors, Regulator
 
 Asset = Annotated[
-    Dispatchable | Renewable | Reinforcement | Connection | Shedding | Spill,
+    Dispatchable
+    | Renewable
+    | Reinforcement
+    | Replacement
+    | Capacitors
+    | Regulator
+    | Connection
+    | Shedding
+    | Spill,
     Field(discriminator="kind"),
 ]

@@ -1,10 +1,13 @@
 """The connection to the upstream grid, at the feeder's source."""
 
-from typing import Literal
+import math
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 from gridhedge.kernels.arrays import Floats
+from gridhedge.network.expression import Terms
 from gridhedge.network.grid import Grid
 from gridhedge.network.schema import NotNegative, Price, Table
 
@@ -17,6 +20,9 @@ class Connection(Table):
     sell_per_mwh: Price = 0.0
     import_limit_mw: NotNegative | None = None
     export_limit_mw: NotNegative | None = None
+    emission_t_per_mwh: NotNegative | None = None
+    emission_cap_t_year: NotNegative | None = None
+    yearly_power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
 
     def add_to(self, grid: Grid) -> None:
         source = np.array([grid.feeder.source])
@@ -30,10 +36,26 @@ class Connection(Table):
         ):
             if limit is not None:
                 grid.model.require(
-                    f"{name} limit of {limit:g} MW", grid.at_buses(source), limit - power
+                    f"{name} limit of {limit:g} MW",
+                    grid.at_buses(source),
+                    limit - power,
+                    kind="limit",
                 )
         if self.export_limit_mw != 0:
             self._refuse_arbitrage(grid)
+        self._add_yearly_rows(grid, bought, sold, reactive)
+
+    def _add_yearly_rows(self, grid: Grid, bought: Terms, sold: Terms, reactive: Terms) -> None:
+        if self.emission_t_per_mwh is not None:
+            emitted = grid.measures["emissions_t"] = self.emission_t_per_mwh * bought
+            if (cap := self.emission_cap_t_year) is not None:
+                grid.yearly(f"emission cap of {cap:g} t", -emitted, cap)
+        elif self.emission_cap_t_year is not None:
+            raise ValueError("emission_cap_t_year needs emission_t_per_mwh")
+        if (factor := self.yearly_power_factor) is not None:
+            allowed = math.tan(math.acos(factor)) * (bought - sold)  # |Σ Q| ≤ tan φ Σ P
+            for sign in (1, -1):
+                grid.yearly(f"yearly power factor of {factor:g}", allowed - sign * reactive)
 
     def _refuse_arbitrage(self, grid: Grid) -> None:
         """A linear model would buy and sell at once, and without end if neither has a limit."""

@@ -1,11 +1,14 @@
 """Work on lines."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 from gridhedge.kernels.arrays import Floats, Ints
-from gridhedge.network.grid import Grid
+from gridhedge.network.assets.investing import Purchased
+from gridhedge.network.expression import Terms
+from gridhedge.network.grid import Conductor, Grid
 from gridhedge.network.schema import Count, Name, NotNegative, Places, Positive, Table
 
 
@@ -27,10 +30,58 @@ class Reinforcement(Table):
             grid.at_lines(lines),
             size=self.added_mva,
             unit="MVA",
-            cost=self.investment_per_km_year * known(grid, lines, "length_km") * grid.years,
+            cost=self.investment_per_km_year
+            * known(grid, lines, "length_km")
+            * grid.timeline.years,
             most=self.max_units,
         )
+        grid.most_added_rating[lines] += self.added_mva * self.max_units
         grid.added_rating += (self.added_mva * count).to(lines, grid.added_rating.size)
+
+
+class ConductorType(Table):
+    r_ohm_per_km: NotNegative
+    x_ohm_per_km: NotNegative
+    rating_a: Positive
+
+
+class Replacement(Purchased):
+    """Gives a line one conductor from the catalogue, or leaves it as it is."""
+
+    kind: Literal["conductors"]
+    name: Name = "conductor"
+    lines: Places = "all"
+    catalogue: dict[str, ConductorType]
+    investment_per_km: Annotated[dict[str, NotNegative], Field(min_length=1)]
+
+    def add_to(self, grid: Grid) -> None:
+        lines = grid.find_lines(self.lines)
+        if any(np.isin(lines, other.lines).any() for other in grid.conductors):
+            raise ValueError("an earlier asset already replaces some of the same lines")
+        known(grid, lines, "rating_mva")
+        length, places = known(grid, lines, "length_km"), grid.at_lines(lines)
+        kv = grid.feeder.base_kv[grid.feeder.line_to[lines]]
+        if len(steps := lines[kv != grid.feeder.base_kv[grid.feeder.line_from[lines]]]):
+            raise ValueError(f"{grid.at_lines(steps)[0]} is a transformer; leave it out of lines")
+        replaced = spent = Terms.zero(len(lines))
+        for name, price in self.investment_per_km.items():
+            if name not in self.catalogue:
+                raise ValueError(
+                    f"investment_per_km names the conductor {name!r}, which is not in the catalogue;"
+                    f" that has {', '.join(self.catalogue) or 'none'}"
+                )
+            kind, cost = self.catalogue[name], price * length
+            most = self._affordable(cost, 1)
+            chosen = grid.model.build(
+                f"{self.name} {name}", places, size=length, unit="km", cost=cost, most=most
+            )
+            r, x = (ohms * length / kv**2 for ohms in (kind.r_ohm_per_km, kind.x_ohm_per_km))
+            grid.conductors.append(
+                Conductor(lines, r, x, np.sqrt(3) * kv * kind.rating_a / 1e3, chosen)
+            )
+            replaced, spent = replaced + chosen, spent + cost * chosen
+        grid.model.limit("one conductor for a line", places, 1 - replaced, kind="law")
+        self._limit_spending(grid, spent)
 
 
 def known(grid: Grid, lines: Ints, field: str) -> Floats:

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from gridhedge.network.grid import Grid
+from gridhedge.network.grid import Draw, Grid
 from gridhedge.network.schema import NotNegative, Table
 
 SHED, SPILLED = "shed load", "spilled power"
@@ -37,4 +37,5 @@ class Spill(Table):
         buses = grid.find_buses("all")
         spilled = grid.model.operate(len(buses))
         grid.inject(buses, -spilled)
+        grid.draws.append(Draw(False, buses, np.inf, np.inf))
         grid.model.pay_for_slack(SPILLED, spilled, self.cost_per_mwh)

@@ -1,37 +1,67 @@
 """Generating units that may be built."""
 
+import math
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field
 
 from gridhedge.kernels.arrays import Ints
+from gridhedge.network.assets.investing import Purchased
 from gridhedge.network.expression import Terms
-from gridhedge.network.grid import Grid
-from gridhedge.network.schema import Count, Name, NotNegative, Places, Positive, Price, Table
+from gridhedge.network.grid import Draw, Grid
+from gridhedge.network.schema import Count, Name, NotNegative, Places, Positive, Price
 
 
-class _Units(Table):
-    name: Name
+class _Units(Purchased):
     buses: Places
     capacity_mw: Positive
     max_units: Count = 1
-    investment_per_mw_year: NotNegative
+    max_sites: Annotated[int, Field(ge=0)] | None = None
+    investment_per_mw_year: NotNegative | None = None
+    investment_per_unit: NotNegative | None = None
+    upkeep_per_unit_year: NotNegative = 0.0
     cost_per_mwh: Price = 0.0
 
     def _add_units(self, grid: Grid, buses: Ints) -> tuple[Terms, Terms]:
-        """Return the capacity built at each bus and the power that it gives."""
-        count = grid.model.build(
-            self.name,
-            grid.at_buses(buses),
-            size=self.capacity_mw,
-            unit="MW",
-            cost=self.investment_per_mw_year * self.capacity_mw * grid.years,
-            most=self.max_units,
+        """Return the number of units at each bus and the power that they give."""
+        if (self.investment_per_mw_year is None) == (self.investment_per_unit is None):
+            raise ValueError("give exactly one of investment_per_mw_year and investment_per_unit")
+        model, timeline, places = grid.model, grid.timeline, grid.at_buses(buses)
+        once, level = (
+            self.investment_per_unit or 0.0,
+            np.average(timeline.price_level, weights=timeline.hours),
         )
-        power = grid.model.operate(len(buses))
+        yearly = (
+            self.investment_per_mw_year or 0.0
+        ) * self.capacity_mw + self.upkeep_per_unit_year * level
+        cost = once + yearly * timeline.years
+        count = model.build(
+            self.name, places, size=self.capacity_mw, unit="MW", cost=cost, most=self.max_units
+        )
+        self._limit_spending(grid, once * count)
+        if self.max_sites is not None:
+            site = model.build(self.name, places, size=0.0, unit="MW", cost=0.0)
+            model.limit("units at a site", places, self.max_units * site - count, kind="law")
+            model.limit(
+                f"at most {self.max_sites} sites", [self.name], self.max_sites - site.total()
+            )
+        power = model.operate(len(buses))
         grid.inject(buses, active=power)
-        grid.model.pay(self.name, grid.priced(power, self.cost_per_mwh))
-        return self.capacity_mw * count, power
+        model.pay(self.name, grid.priced(power, self.cost_per_mwh))
+        return count, power
+
+    def _add_reactive(
+        self, grid: Grid, buses: Ints, least: Terms, most: Terms, drawn: float
+    ) -> None:
+        """`drawn` is the most reactive power that one unit takes."""
+        reactive, places = grid.model.operate(len(buses), -np.inf), grid.at_buses(buses)
+        grid.inject(buses, reactive=reactive)
+        for room in (most - reactive, reactive - least):
+            grid.model.require(f"{self.name} reactive range", places, room)
+        sites = len(buses) if self.max_sites is None else min(self.max_sites, len(buses))
+        units = float(self._affordable(self.investment_per_unit or 0.0, sites * self.max_units))
+        grid.draws.append(Draw(True, buses, drawn * self.max_units, drawn * units))
 
 
 class Dispatchable(_Units):
@@ -43,27 +73,31 @@ class Dispatchable(_Units):
 
     def add_to(self, grid: Grid) -> None:
         buses = grid.find_buses(self.buses)
-        places, require = grid.at_buses(buses), grid.model.require
-        capacity, power = self._add_units(grid, buses)
-        require(f"{self.name} capacity", places, capacity - power)
-        reactive, count = (
-            grid.model.operate(len(buses), -float("inf")),
-            capacity * (1 / self.capacity_mw),
+        count, power = self._add_units(grid, buses)
+        grid.model.require(
+            f"{self.name} capacity", grid.at_buses(buses), self.capacity_mw * count - power
         )
-        grid.inject(buses, reactive=reactive)
-        require(f"{self.name} reactive range", places, self.reactive_max_mvar * count - reactive)
-        require(f"{self.name} reactive range", places, reactive - self.reactive_min_mvar * count)
+        least, most = self.reactive_min_mvar, self.reactive_max_mvar
+        self._add_reactive(grid, buses, least * count, most * count, -least)
 
 
 class Renewable(_Units):
-    """Units at unity power factor that give at most their profile, and curtail for free."""
+    """Units that give their profile or, if `curtailable`, any less for free."""
 
     kind: Literal["renewable"]
     profile: Name
+    curtailable: bool = True
+    power_factor: Annotated[float, Field(gt=0, le=1)] = 1.0
 
     def add_to(self, grid: Grid) -> None:
         buses = grid.find_buses(self.buses)
         places = grid.at_buses(buses)
-        capacity, power = self._add_units(grid, buses)
-        available = capacity * grid.factors.use(self.profile, "output", places)
+        count, power = self._add_units(grid, buses)
+        available = self.capacity_mw * count * grid.factors.use(self.profile, "output", places)
         grid.model.require(f"{self.name} output", places, available - power)
+        if not self.curtailable:
+            grid.model.require(f"{self.name} cannot be curtailed", places, power - available)
+        if self.power_factor < 1:
+            ratio = math.tan(math.acos(self.power_factor))
+            most = ratio * (power if self.curtailable else available)  # the second is a mere bound
+            self._add_reactive(grid, buses, -most, most, ratio * self.capacity_mw)

@@ -111,7 +111,7 @@ def test_the_deterministic_model_plans_for_the_mean_day(tmp_path):
     study = chain(tmp_path, GRID, feeder__rating_mva=0.8, uncertainty__model="deterministic")
     found = plan(study)
     assert found.result.objective == pytest.approx(50 * ENERGY)
-    assert found.training is None  # the real peak is beyond the rating
+    assert found.training.unserved_scenarios == 0.5  # the real peak is beyond the rating
 
 
 @pytest.mark.parametrize("method", ["extensive", "benders"])

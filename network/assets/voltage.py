@@ -1,0 +1,120 @@
+"""Capacitor banks and voltage regulators."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from gridhedge.kernels.arrays import Ints
+from gridhedge.network.assets.investing import Purchased
+from gridhedge.network.expression import Terms
+from gridhedge.network.grid import Grid, Regulators
+from gridhedge.network.schema import Count, Name, NotNegative, Places, Positive, Table
+
+
+class BankCost(Table):
+    investment_per_bank: NotNegative
+    investment_per_step: NotNegative = 0.0
+
+
+class SwitchableBanks(BankCost):
+    max_banks: Count = 1
+
+
+class Capacitors(Purchased):
+    """At most one bank at a bus, whose steps each give a constant reactive power.
+
+    A switchable bank follows a schedule that is fixed in advance, with one setting for each period.
+    """
+
+    kind: Literal["capacitors"]
+    name: Name = "capacitors"
+    buses: Places = "all"
+    step_mvar: Positive
+    max_steps: Count = 1
+    fixed: BankCost | None = None
+    switchable: SwitchableBanks | None = None
+
+    def add_to(self, grid: Grid) -> None:
+        if not (self.fixed or self.switchable):
+            raise ValueError("give the costs of fixed banks, of switchable banks, or of both")
+        buses, model = grid.find_buses(self.buses), grid.model
+        banks = []
+        if self.fixed:
+            banks.append(self._bank(grid, buses, "fixed", self.fixed))
+            reactive = model.operate(len(buses))
+            model.require(
+                "fixed bank",
+                grid.at_buses(buses),
+                self.step_mvar * banks[0][1] - reactive,
+                zero=True,
+            )
+            grid.inject(buses, reactive=reactive)
+        for number in range(1, self.switchable.max_banks + 1) if self.switchable else ():
+            assert self.switchable
+            banks.append(self._bank(grid, buses, f"switchable bank {number}", self.switchable))
+            self._switch(grid, buses, f"{self.name}, switchable bank {number}", *banks[-1][:2])
+        sites, _, spent = (sum(parts[1:], parts[0]) for parts in zip(*banks, strict=True))
+        if len(banks) > 1:
+            model.limit("one bank at a bus", grid.at_buses(buses), 1 - sites)
+        self._limit_spending(grid, spent)
+
+    def _bank(
+        self, grid: Grid, buses: Ints, kind: str, cost: BankCost
+    ) -> tuple[Terms, Terms, Terms]:
+        """Return whether each bus has such a bank, its steps, and what it costs."""
+        name, places, model = f"{self.name}, {kind}", grid.at_buses(buses), grid.model
+        site = model.build(name, places, size=0.0, unit="Mvar", cost=cost.investment_per_bank)
+        steps = model.build(
+            name,
+            places,
+            size=self.step_mvar,
+            unit="Mvar",
+            cost=cost.investment_per_step,
+            most=self.max_steps,
+        )
+        model.limit("steps of a bank", places, self.max_steps * site - steps, kind="law")
+        return site, steps, cost.investment_per_bank * site + cost.investment_per_step * steps
+
+    def _switch(self, grid: Grid, buses: Ints, name: str, site: Terms, steps: Terms) -> None:
+        """The schedule belongs to the bank and not to each bus, since the bank has one site."""
+        model, periods = grid.model, len(grid.timeline.hours)
+        model.limit("one site for a bank", [name], 1 - site.total(), kind="law")
+        setting, settings = model.schedule(name, self.max_steps)
+        model.limit(
+            "steps of a bank",
+            [name] * periods,
+            steps.total()[np.zeros(periods, int)] - settings,
+            kind="law",
+        )
+        reactive = model.operate(len(buses))
+        model.require(
+            "switchable bank", grid.at_buses(buses), self.step_mvar * steps - reactive, kind="law"
+        )
+        model.require("schedule", [name], self.step_mvar * setting - reactive.total(), zero=True)
+        grid.inject(buses, reactive=reactive)
+
+
+class Regulator(Purchased):
+    """At the far end of a line. Its tap is continuous, and follows the load as it turns out."""
+
+    kind: Literal["regulator"]
+    name: Name = "regulator"
+    lines: Places = "all"
+    tap_range: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    investment_per_unit: NotNegative
+
+    def add_to(self, grid: Grid) -> None:
+        lines = grid.find_lines(self.lines)
+        if any(np.isin(lines, other.lines).any() for other in grid.regulators):
+            raise ValueError("an earlier regulator lists some of the same lines")
+        built = grid.model.build(
+            self.name,
+            grid.at_lines(lines),
+            size=100 * self.tap_range,
+            unit="%",
+            cost=self.investment_per_unit,
+        )
+        self._limit_spending(grid, self.investment_per_unit * built)
+        boost = grid.model.operate(len(lines), -np.inf)
+        grid.regulators.append(Regulators(lines, boost, built, self.tap_range))

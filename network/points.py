@@ -1,0 +1,31 @@
+"""Operating points for the linearised law, from AC power flows."""
+
+import numpy as np
+
+from gridhedge.kernels.arrays import Floats
+from gridhedge.network.feeder import Feeder
+from gridhedge.network.flow import PowerFlow, power_flow
+from gridhedge.network.grid import Grid
+from gridhedge.network.laws import OperatingPoint
+
+LIGHT = 1e-3
+
+
+def point_of(feeder: Feeder, flow: PowerFlow, ratio: Floats | float = 1.0) -> OperatingPoint:
+    """Read a batch with one case for each period. `ratio` holds the regulators', by line."""
+    squared = flow.current_pu**2
+    voltage = (flow.voltage_pu[:, feeder.line_to] / ratio) ** 2
+    return OperatingPoint(
+        flow.line_mw - feeder.r_pu * squared, flow.line_mvar - feeder.x_pu * squared, voltage
+    )
+
+
+def unplanned_point(grid: Grid) -> OperatingPoint:
+    """The feeder as it is, at mean loads. Where that collapses, the flows without losses."""
+    mean = grid.factors.pick(grid.timeline.mean)[None]
+    loads = [
+        load.at(np.zeros(0), mean[..., :0], mean)[0] for load in (grid.load, grid.reactive_load)
+    ]
+    share = np.where(power_flow(grid.feeder, *loads).converged, 1.0, LIGHT)[:, None]
+    point = point_of(grid.feeder, power_flow(grid.feeder, share * loads[0], share * loads[1]))
+    return OperatingPoint(point.active / share, point.reactive / share, point.voltage)

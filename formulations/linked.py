@@ -25,6 +25,7 @@ from gridhedge.kernels.solvers import Outcome, Program, solve_program
 MOST_LINKS = 8  # rows of one block that are worth pricing
 LEAST_ROWS = 400  # of a block, below which it is solved whole
 MET = 1e-8  # of the size of its terms, by which a linking row may be missed
+ROUNDING = 1e-14  # of a sum's exact terms
 
 
 class Unpriceable(Exception):
@@ -116,6 +117,15 @@ class PricedLinks:
         self.recourse = Recourse(
             find_blocks(replace(problem, _periods=periods, _linking=None)), threads, clock
         )
+
+    def inexact(self, x: Floats) -> Floats:
+        """The size of the terms of e + E x that carry error, even where they cancel.
+
+        A whole entry of x is exact, so its big-M adds only what rounding can lose.
+        """
+        rough = np.abs(x) * np.where(x % 1, 1.0, ROUNDING / MET)
+        size: Floats = abs(self.E) @ rough + np.abs(self.e) * (ROUNDING / MET)
+        return size
 
     def solve_periods(
         self,
@@ -224,7 +234,7 @@ class PricedLinks:
             if recourse
             else np.zeros((count, len(own), 0))
         )
-        size = size.reshape(prices.shape)[..., 1:] + np.abs(rest)
+        size = size.reshape(prices.shape)[..., 1:] + np.abs(rest) + self.inexact(x)[rows]
         return _Pass(use, size, gradient.reshape(count, len(blocks), len(x)), slope, y)
 
 
@@ -235,6 +245,8 @@ def best_mix(uses: Floats, size: Floats) -> tuple[Floats, Floats]:
     prices (0, μ) under which every row of `uses` is in excess.
     """
     count, size = len(uses), np.where(size > 0, size, 1.0)
+    if count == 1:
+        return np.ones(1), np.eye(1 + len(size))[np.append(MET, uses[0, 1:] / size).argmax()]
     money = np.ptp(uses[:, 0]) or 1.0
     A = np.block([[uses[:, 1:].T / size[:, None], -np.ones((len(size), 1))], [np.ones(count), 0.0]])
     row_lower, row_upper = (

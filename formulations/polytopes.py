@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gridhedge.formulations.copies import largest_in_rows, power_of_two
-from gridhedge.kernels.arrays import Floats, Sparse
+from gridhedge.kernels.arrays import Floats, Ints, Sparse
 from gridhedge.kernels.solvers import Outcome, Program, Session, SolverError
 
 MOST_BASES = 60_000  # choices of rows that are tried as corners
@@ -33,7 +33,8 @@ class Shape:
     def farthest(self, directions: Floats) -> Floats:
         """Return a point that is farthest along each row of `directions`."""
         if "corners" in self.__dict__ and self.corners is not None:
-            return np.take(self.corners, np.argmax(directions @ self.corners.T, axis=1), axis=0)
+            best: Ints = np.argmax(directions @ self.corners.T, axis=1)
+            return self.corners[best]
         free = np.full(self.size, np.inf)
         unit = float(power_of_two(np.median(np.abs(self.b[self.b != 0])) if self.b.any() else 1.0))
         program = Program(

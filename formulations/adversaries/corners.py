@@ -208,15 +208,14 @@ class Policies:
         cost, scenario = corners.worst(table[:, 0], everywhere, self.tolerance)
         use, size, scenarios = [cost], [], [scenario]
         constant, own = -links.e - links.E @ self.x, corners.costing.coordinates[corners.cell]
+        fixed_size = np.abs(constant) + links.inexact(self.x)
         for b in self.blocks:
             for slot, row in enumerate(links.rows[b]):
                 values = table[:, 1 + slot] + (
                     links.G[[row]].toarray()[0, own] * corners.points
                 ).sum(axis=1)
                 mine = self.block == b
-                size.append(
-                    abs(constant[row]) + np.abs(values[mine]).mean() * len(links.periods[b])
-                )
+                size.append(fixed_size[row] + np.abs(values[mine]).mean() * len(links.periods[b]))
                 excess, scenario = corners.worst(values, mine, 0.1 * MET * size[-1])
                 use.append(excess + constant[row])
                 if use[-1] > MET * size[-1]:

@@ -138,9 +138,7 @@ class _Run:
         if method != "auto":
             return method
         rows = sum(self.blocks.families[f].F.shape[0] for f in self.blocks.family)
-        if isinstance(self.adversary, RobustAdversary):
-            return "ccg" if rows <= SMALL // 4 and self.problem.x_size > 10 else "benders"
-        if not isinstance(risk, Empirical):
+        if isinstance(self.adversary, RobustAdversary) or not isinstance(risk, Empirical):
             return "benders"
         samples = np.count_nonzero(risk.weights)
         few = samples * len(self.blocks) <= max(2, self.problem.x_size // 10)

@@ -28,6 +28,7 @@ from gridhedge.kernels.arrays import Floats, Ints, Sparse
 from gridhedge.kernels.solvers import Outcome, Session, Solution, choose_solver
 
 HEADROOM = 4.0  # the cap, over the steepest slope seen
+SPREAD = 32.0  # the greatest cap of a step, over the least
 EXCESS = 1e-8  # of the cap: like a feasibility tolerance, it is this share of a step in ξ
 
 
@@ -45,7 +46,8 @@ class Steps(NamedTuple):
     """Step i adds `moves[i]` to ξ at the price `tolls[i]`. A choice z of them has A z ≤ b.
 
     Cost changes along step i by between `least[i]` and `most[i]`, which are proven or infinite.
-    `seen` is the greatest change met so far. It sets the cap, and has no bearing on the proof.
+    `seen` is the greatest change met so far, for all steps or for each. It sets the caps, which
+    have no bearing on the proof.
     """
 
     moves: Floats
@@ -54,8 +56,9 @@ class Steps(NamedTuple):
     b: Floats
     least: Floats
     most: Floats
-    seen: float
+    seen: float | Floats
     faces: tuple[Faces, ...] = ()
+    stretch: float = 1.0  # a factor on every cap
 
 
 class Rates:
@@ -84,11 +87,16 @@ def worst_steps(
     Some point of the set must have recourse. The bound is inf where nothing is proven.
     """
     start = time.perf_counter()
-    unit = float(power_of_two(HEADROOM * max(steps.seen, 1e-3 * abs(best))))
+    floor = max(
+        1e-3 * abs(best), 1e-3 * _gentlest(lp, steps), np.max(steps.seen, initial=0) / SPREAD
+    )
+    seen = np.maximum(np.atleast_1d(steps.seen), floor or 1.0)
+    unit = float(power_of_two(HEADROOM * steps.stretch * seen.min()))
+    caps = np.broadcast_to(seen / seen.min(), len(steps.tolls))
     solver = choose_solver("auto" if solver == "clarabel" else solver, integer=True)
 
     def run(level: float, at_cap: bool, **goal: Any) -> tuple[Solution, Floats | None]:
-        milp = _Excess(lp, steps, unit, level, at_cap)
+        milp = _Excess(lp, steps, unit, caps, level, at_cap)
         left = None if seconds is None else max(seconds - (time.perf_counter() - start), 0.0)
         options = {"mip_feasibility_tolerance": 1e-9} if solver == "highs" else None
         with Session(milp.assembly.program(), solver, threads=1, options=options) as session:
@@ -112,17 +120,29 @@ def worst_steps(
     return move if other is None else other, np.inf
 
 
+def _gentlest(lp: BlockLP, steps: Steps) -> float:
+    """What the longest move costs at the least price: a size for caps where no slope was seen."""
+    reach = np.abs(steps.moves).max(axis=0, initial=0.0)
+    for faces in steps.faces:
+        reach[faces.axes] = faces.extent
+    largest = largest_in_rows(lp.F)
+    shift = (abs(lp.H) @ reach)[largest > 0] / largest[largest > 0]
+    return float(shift.max(initial=0.0) * min(np.abs(lp.d[lp.d != 0]), default=0.0))
+
+
 class _Excess:
-    """The MILP that minimises the negated excess of cost over `level`, in units of the cap.
+    """The MILP that minimises the negated excess of cost over `level`, in units of the least cap.
 
     With `at_cap`, π may be scaled down, and one capped slope or multiplier must touch its cap.
     """
 
-    def __init__(self, lp: BlockLP, steps: Steps, unit: float, level: float, at_cap: bool) -> None:
+    def __init__(
+        self, lp: BlockLP, steps: Steps, unit: float, caps: Floats, level: float, at_cap: bool
+    ) -> None:
         self.steps, self.at_cap, self.assembly = steps, at_cap, Assembly()
         self._touches: list[tuple[slice, Floats]] = []
         self._add_duals(lp, unit, level)
-        self._z = self._add_steps(unit)
+        self._z = self._add_steps(unit, caps)
         self._within = [self._add_faces(faces) for faces in steps.faces]
         if at_cap:
             self.assembly.rows(self._touches, 1, 1)
@@ -154,11 +174,11 @@ class _Excess:
         program.rows([*terms, (on_lower, eye[:, below]), (on_upper, -eye[:, above])], 0, 0)
         self._slopes = lp.H.T.multiply(worth * scale).tocsr()
 
-    def _add_steps(self, unit: float) -> slice:
+    def _add_steps(self, unit: float, caps: Floats) -> slice:
         program, steps, diagonal = self.assembly, self.steps, sparse.diags_array
         count, tolls = len(steps.tolls), steps.tolls / unit
-        least = np.where(np.isfinite(steps.least), steps.least / unit, -1.0)
-        most = np.where(np.isfinite(steps.most), steps.most / unit, 1.0)
+        least = np.where(np.isfinite(steps.least), steps.least / unit, -caps)
+        most = np.where(np.isfinite(steps.most), steps.most / unit, caps)
         if self.at_cap:
             least, most = np.minimum(least, 0.0), np.maximum(most, 0.0)
         eye = sparse.eye_array(count, format="csr")
@@ -174,7 +194,7 @@ class _Excess:
         )
         for sign, proven, far in ((1, steps.most, least), (-1, steps.least, -most)):
             capped = np.flatnonzero(np.isinf(proven))
-            self._may_touch(g, sign * eye[capped], far[capped])
+            self._may_touch(g, diagonal(sign / caps).tocsr()[capped], (far / caps)[capped])
         return z
 
     def _add_faces(self, faces: Faces) -> slice:

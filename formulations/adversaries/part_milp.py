@@ -9,7 +9,7 @@ from gridhedge.formulations.blocks import side_by_side
 from gridhedge.formulations.region import Region
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
 
-TIME_SHARE = 0.5  # of what is left, for one attempt
+TIME_SHARE = 0.85  # of what is left, for one attempt
 
 
 class PartProofs:
@@ -18,11 +18,11 @@ class PartProofs:
         self.rates = Rates(costing.problem, costing.recourse)
 
     def attempt(
-        self, x: Floats, part: int, best: float, tolerance: float, slope: Floats
+        self, x: Floats, part: int, best: float, tolerance: float, slope: Floats, stretch: float
     ) -> tuple[Floats | None, float]:
         """Return a scenario that may beat `best` or lack recourse, and a bound on the part's cost.
 
-        `slope` is steep enough to set the cap of the MILPs by; it has no bearing on their proof.
+        `slope` and `stretch` set the caps of the MILPs, and have no bearing on their proof.
         """
         costing, region = self.costing, self.costing.region
         blocks, clock = costing.recourse.blocks, costing.recourse.clock
@@ -50,8 +50,14 @@ class PartProofs:
                         place, shape.A, shape.b - shape.A @ shape.inside, shape.slack, reach[axes]
                     )
                 )
-        seen = np.abs(slope * reach)[costing.part_of_coordinate == part].max(initial=0.0)
-        steps = Steps(moves, np.zeros(len(axis)), A, b, least, most, float(seen), tuple(faces))
+        # Leaving out a step that never adds cost keeps a choice within A z ≤ b, and no cheaper.
+        k = np.flatnonzero(most > 0)
+        seen = np.abs(slope[coordinates[axis]] * size)[k]
+        if faces or not len(k):
+            seen = np.abs(slope * reach)[costing.part_of_coordinate == part].max(initial=0.0)
+        steps = Steps(
+            moves[k], np.zeros(len(k)), A[:, k], b, least[k], most[k], seen, tuple(faces), stretch
+        )
         points = blocks.split(start)
         lp = side_by_side([blocks.at_plan(int(k), x, points[k]) for k in own])
         left = clock.left()

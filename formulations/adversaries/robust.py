@@ -210,7 +210,7 @@ class RobustAdversary:
         while worst.upper[part] - worst.value[part] > share and stretch < 1e7:
             before, left = worst.value[part], clock.left() or 0.0
             scenario, bound = self.proofs.attempt(
-                worst.x, part, before, share / 2, stretch * worst.slope
+                worst.x, part, before, share / 2, worst.slope, stretch
             )
             if scenario is not None:
                 own = self.costing.part_of_coordinate == part

@@ -153,8 +153,52 @@ def wasserstein(data, samples, radius, support=None, weights=None, scale=1.0, x=
     return model.optimum()
 
 
+def is_points(uncertainty):
+    return not hasattr(uncertainty, "samples")
+
+
+def corners(points):
+    """Points of a Box, Budget, Polytope or Product, among which are all of its corners."""
+    kind = type(points).__name__
+    if kind == "Product":
+        found = [np.concatenate(each) for each in itertools.product(*map(corners, points.sets))]
+    elif kind == "Box":
+        found = list(itertools.product(*zip(points.lower, points.upper, strict=True)))
+    elif kind == "Budget":
+        budgets = points.budget[points.groups]
+        shares = np.array(list(itertools.product(*({0, 1, -1, b % 1, -(b % 1)} for b in budgets))))
+        mates = points.groups[:, None] == points.groups
+        spent = abs(shares) @ mates
+        full = np.isclose(spent, np.minimum(budgets, mates.sum(axis=0)), rtol=0, atol=1e-12)
+        shares = shares[(full & ((shares % 1 != 0) * 1 @ mates <= 1)).all(axis=1)]
+        found = points.nominal + shares * np.where(shares > 0, points.up, points.down)
+    else:
+        A, b = points.A.toarray(), points.b
+        bases = map(list, itertools.combinations(range(len(b)), A.shape[1]))
+        found = [np.linalg.solve(A[k], b[k]) for k in bases if abs(np.linalg.det(A[k])) > 1e-9]
+        found = [xi for xi in found if contains(points, xi, 1e-10)]
+    return np.unique(np.round(np.array(found, float), 12), axis=0)
+
+
+def contains(points, xi, slack=1e-7):
+    kind = type(points).__name__
+    if kind == "Product":
+        ends = np.cumsum([member.size for member in points.sets])[:-1]
+        return all(map(contains, points.sets, np.split(xi, ends)))
+    if kind == "Box":
+        return np.all((points.lower - slack <= xi) & (xi <= points.upper + slack))
+    if kind == "Polytope":
+        return np.all(points.A @ xi <= points.b + slack)
+    move = xi - points.nominal
+    room = np.where(move > 0, points.up, points.down)
+    spent = np.bincount(points.groups, abs(move) / np.where(room > 0, room, np.inf))
+    return np.all(abs(move) <= room + slack) and np.all(spent <= points.budget + slack)
+
+
 def optimum_of(data, uncertainty, x=None):
     """Call the function named like the uncertainty's class, with its fields."""
+    if is_points(uncertainty):
+        return robust(data, corners(uncertainty), x)
     by_name = {"Empirical": empirical, "Wasserstein": wasserstein}
     return by_name[type(uncertainty).__name__](data, **vars(uncertainty), x=x)
 
@@ -185,6 +229,8 @@ def assert_solved(data, uncertainty, result, optimum=None, costs=1.0):
     assert result.status == {np.inf: "infeasible", -np.inf: "unbounded"}.get(optimum, "optimal")
     assert_valid_bounds(result, optimum, costs)
     worst = result.worst_case
+    if worst is not None and is_points(uncertainty):
+        assert all(contains(uncertainty, xi) for xi in worst.points)
     if optimum == np.inf and "complete recourse" not in result.message:
         assert robust(data, worst.points) == np.inf
     if not np.isfinite(optimum):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from gridhedge import Box, Empirical, Linking, Period, Wasserstein
+from gridhedge import Box, Budget, Empirical, Linking, Period, Polytope, Product, Wasserstein
 
 FEATURES = (
     "integer",  # some entries of x are whole
@@ -130,6 +130,52 @@ def random_ball(rng, data, count=None, boxed=True):
         weights=random_weights(rng, count),
         scale=rng.choice([0.5, 1, 3], size),
     )
+
+
+def random_budget(rng, size):
+    groups = np.unique(rng.integers(rng.integers(1, 3), size=size), return_inverse=True)[1]
+    down, up = rng.choice([0, 0.5, 1.5], (2, size))
+    budget = rng.choice([0, 0.4, 1, 1.5, 2, 2.7], groups.max() + 1)
+    return Budget(rng.normal(size=size).round(1) / 2, down, up, budget, groups=groups)
+
+
+def random_polytope(rng, size):
+    """A box with corners cut off, perhaps with a repeated row, an idle one or an equality."""
+    inside, cuts = rng.uniform(-0.5, 0.5, size).round(1), rng.integers(-2, 3, (2, size))
+    A = np.vstack([np.eye(size), -np.eye(size), cuts, -cuts[:1], 2 * cuts[1:]])
+    room = np.append(rng.choice([0, 0.7, 1.2], 2 * size), rng.choice([0, 0.3, 0.8, 30], 4))
+    room[-1] = 2 * room[-3]
+    if rng.random() < 0.3:
+        room[[-4, -2]] = 0
+    return Polytope(A, A @ inside + room)
+
+
+def random_points(rng, size, kind):
+    """A "box", "budget", "polytope" or "product", whose sets need not end where periods do."""
+    if kind == "product":
+        first = rng.integers(1, size)
+        kinds = rng.choice(["box", "budget", "polytope"], 2)
+        return Product(list(map(random_points, [rng] * 2, [first, size - first], kinds)))
+    if kind == "box":
+        return Box(-rng.choice([0, 0.5, 1.5], size), rng.choice([0, 1, 1.5], size))
+    return {"budget": random_budget, "polytope": random_polytope}[kind](rng, size)
+
+
+def random_robust(rng, kind, features=()):
+    """A problem with these features and some others, and a set of at most four coordinates."""
+    features = some_features(rng, without=["D"]) | set(features)
+    data = {"G": np.zeros((1, 5))}
+    while not 2 <= xi_size(data) <= 4:
+        data = random_problem(rng, features, rng.integers(1, 5))
+    return data, random_points(rng, xi_size(data), kind)
+
+
+def with_binding_links(rng, data):
+    """Make the linking rows inequalities that cap some y and are often tight."""
+    link = data["linking"]
+    e = rng.choice([0.5, 2, 5], len(link.e))
+    F = np.where(rng.random(link.F.shape) < 0.8, -abs(link.F), link.F)
+    return data | {"linking": replace(link, F=F, e=e, equality=np.zeros(len(e), bool))}
 
 
 def rescaled(data, rows=1.0, costs=1.0, y=1.0):

@@ -13,10 +13,11 @@ from gridhedge.kernels.solvers import Outcome, Program, Session, SolverError
 
 MOST_BASES = 60_000  # choices of rows that are tried as corners
 INSIDE = 1e-9  # by which a corner may miss a row, in shares of the polytope's extent
+ROUNDING = 1e-14  # of the terms of a sum
 
 
 class Shape:
-    """A ξ ≤ b, checked to hold some points and to be bounded."""
+    """A ξ ≤ b, checked to hold some points and to be bounded. `room` is b − A `inside`."""
 
     def __init__(self, A: Sparse, b: Floats) -> None:
         scale = 1 / power_of_two(largest_in_rows(A))
@@ -29,6 +30,17 @@ class Shape:
         self.lower: Floats = extremes.min(axis=0)
         self.upper: Floats = extremes.max(axis=0)
         self.inside: Floats = extremes.mean(axis=0)
+        sizes, entries = np.abs(extremes).max(axis=0), abs(self.A).tocoo()
+        self._noise: Floats = ROUNDING * (np.abs(self.b) + abs(self.A) @ sizes)
+        # Rows that pin a coordinate leave it an extent of rounding error, which must not be a unit.
+        error = np.zeros(self.size)
+        np.maximum.at(error, entries.col, self._noise[entries.row] / entries.data)
+        pinned = self.upper - self.lower <= np.minimum(error, ROUNDING * sizes.max(initial=0.0))
+        self.lower[pinned] = self.upper[pinned] = self.inside[pinned]
+        self.room = self._room_at(self.A @ self.inside)
+
+    def _room_at(self, sides: Floats) -> Floats:
+        return np.where(self.b - sides > self._noise, self.b - sides, 0.0)
 
     def farthest(self, directions: Floats) -> Floats:
         """Return a point that is farthest along each row of `directions`."""
@@ -67,11 +79,11 @@ class Shape:
         """The most room that each row ever has."""
         rows = self.A.toarray()
         least: Floats = (rows * self.farthest(-rows)).sum(axis=1)
-        return np.maximum(self.b - least, 0.0)
+        return np.maximum(self._room_at(least), self.room)
 
     @cached_property
     def corners(self) -> Floats | None:
-        """Every corner, or None if there are too many choices of rows to try."""
+        """Every corner, or None if they are too many or too ill-conditioned to list."""
         axes = np.flatnonzero(self.upper > self.lower)
         if math.comb(len(self.b), len(axes)) * max(len(axes) ** 2 / 100, 1) > MOST_BASES:
             return None
@@ -80,14 +92,16 @@ class Shape:
         extent = (self.upper - self.lower)[axes]
         rows = (self.A[:, axes] @ sparse.diags_array(extent)).toarray()
         length = np.linalg.norm(rows, axis=1)
-        room = (self.b - self.A @ self.inside)[length > 0] / length[length > 0]
+        room, noise = (side[length > 0] / length[length > 0] for side in (self.room, self._noise))
         rows = rows[length > 0] / length[length > 0, None]
         chosen = np.array(list(itertools.combinations(range(len(rows)), len(axes))))
         chosen = chosen[np.linalg.slogdet(rows[chosen])[0] != 0]
         steps = np.linalg.solve(rows[chosen], room[chosen, None])[..., 0]
         with np.errstate(all="ignore"):
-            steps = steps[(steps @ rows.T <= room + INSIDE).all(axis=1)]
+            steps = steps[(steps @ rows.T <= room + INSIDE + 4 * noise).all(axis=1)]
         steps = steps[np.unique(steps.round(11), axis=0, return_index=True)[1]]
+        if not len(steps) or np.ptp(steps, axis=0).min() < 1 - 1e-6:
+            return None  # rounding has lost a corner, and a bound from the others would be false
         corners = np.tile(self.inside, (len(steps), 1))
         corners[:, axes] += steps * extent
         return np.clip(corners, self.lower, self.upper)

@@ -45,11 +45,7 @@ class PartProofs:
                 reach[axes] = shape.upper - shape.lower
                 place = np.flatnonzero(np.isin(coordinates, axes))
                 place = place[np.argsort(coordinates[place])]
-                faces.append(
-                    Faces(
-                        place, shape.A, shape.b - shape.A @ shape.inside, shape.slack, reach[axes]
-                    )
-                )
+                faces.append(Faces(place, shape.A, shape.room, shape.slack, reach[axes]))
         # Leaving out a step that never adds cost keeps a choice within A z ≤ b, and no cheaper.
         k = np.flatnonzero(most > 0)
         seen = np.abs(slope[coordinates[axis]] * size)[k]

@@ -65,6 +65,17 @@ def test_a_cost_without_a_floor_is_unbounded(c, d, method):
     brute.assert_solved(data, Box([0], [1]), run(data, Box([0], [1]), method), -np.inf)
 
 
+@pytest.mark.parametrize("width", [0, 1e-9])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_polytope_that_its_rows_pin_to_a_point_is_that_point(seed, width, proof):
+    rng = np.random.default_rng(seed)
+    point, A = rng.integers(1, 9, 2) / 10, np.array([[1, 3], [-3, 1], [2, -7], [1, 1]])
+    data = {"c": [2], "d": [10], "E": [[1]], "F": [[1]], "G": [[1, 2]], "y_bounds": (0, 0.1)}
+    result = run(data, Polytope(A, A @ point + width))
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(2 * point @ [1, 2])
+
+
 @pytest.mark.parametrize("steep", [1e3, 1e6, np.inf])
 @pytest.mark.parametrize("kind", ["budget", "polytope"])
 def test_a_steep_cost_that_the_search_cannot_see_is_found(kind, steep, proof):

@@ -45,6 +45,19 @@ class Draw:
     total: float
 
 
+@dataclass(frozen=True, eq=False)
+class Yearly:
+    """constant + Σ hours × rate ≥ 0 in each year.
+
+    `per_loss` is what the rate gains from active and reactive losses, if it must not profit by them.
+    """
+
+    name: str
+    rate: Terms
+    constant: float = 0.0
+    per_loss: tuple[float, float] = (0.0, 0.0)
+
+
 class Grid:
     """A feeder being modelled. Powers are in MW and Mvar, and a period's weight is in hours."""
 
@@ -61,10 +74,12 @@ class Grid:
         self.most_added_rating = np.zeros(count - 1)
         self.conductors: list[Conductor] = []
         self.regulators: list[Regulators] = []
+        self.yearly: list[Yearly] = []
         self.measures: dict[str, Terms] = {}  # rates an hour, whose yearly totals are reported
         # The flow law sets these.
         self.voltage = Terms.zero(count)  # squared
         self.losses = Terms.zero(1)
+        self.reactive_losses = Terms.zero(1)
         self.ties = Terms.zero(1)  # to be kept low among dispatches of equal cost
 
     def inject(
@@ -103,16 +118,19 @@ class Grid:
             else amount * price
         )
 
-    def yearly(self, name: str, rate: Terms, constant: float = 0.0) -> None:
-        """Require of each year that constant + Σ hours × rate ≥ 0."""
-        year = self.timeline.year
-        hours = (
-            (year == np.arange(year[-1] + 1)[:, None])
-            * self.timeline.hours
-            / self.timeline.years
-            * (year[-1] + 1)
-        )
-        self.model.link(name, [f"year {y + 1}" for y in range(len(hours))], rate, hours, constant)
+    def add_yearly(self, fixed_losses: Floats) -> None:
+        """Add the yearly rows, once the flow law is there.
+
+        A convex model can lose more power than a feeder does. Where that would help a row, the row
+        counts `fixed_losses` instead: the active and reactive losses of each period's operating point.
+        """
+        year, count = self.timeline.year, self.timeline.year[-1] + 1
+        hours = (year == np.arange(count)[:, None]) * self.timeline.hours * count / self.timeline.years
+        for row in self.yearly:
+            active, reactive = row.per_loss
+            rate = row.rate - active * self.losses - reactive * self.reactive_losses
+            constant = row.constant + hours @ (row.per_loss @ fixed_losses)
+            self.model.link(row.name, [f"year {y + 1}" for y in range(count)], rate, hours, constant)
 
     def built(self, x: Floats) -> Feeder:
         """The feeder with the conductors and ratings of a plan."""

@@ -32,6 +32,7 @@ class OperatingPoint:
     active: Floats
     reactive: Floats
     voltage: Floats
+    losses: Floats  # active and reactive, over all lines
 
 
 class FlowLaw(Table):
@@ -81,7 +82,8 @@ class FlowLaw(Table):
             Q,
             np.minimum(np.sqrt(point.voltage), low) if point else np.ones((1, count - 1)),
         )
-        grid.voltage, grid.losses = v, lost_p.total()
+        grid.voltage, grid.losses, grid.reactive_losses = v, lost_p.total(), lost_q.total()
+        grid.add_yearly(point.losses if point else np.zeros((2, len(grid.timeline.hours))))
         if ties:  # high taps, like low flows, mean low losses
             grid.ties = -1e-2 * boost.total() + (
                 grid.losses if point else _squares(grid, P) + _squares(grid, Q)

@@ -47,7 +47,7 @@ class Links:
 
     rows: Rows
     weights: Floats
-    constant: float
+    constant: Floats
 
 
 class Model:
@@ -117,7 +117,7 @@ class Model:
         self.limits.append(Rows(name, places, terms, False, kind))
 
     def link(
-        self, name: str, places: Sequence[str], terms: Terms, weights: Floats, constant: float
+        self, name: str, places: Sequence[str], terms: Terms, weights: Floats, constant: Floats
     ) -> None:
         """Add rows across periods, as in `Links`. The terms hold y alone."""
         assert np.all((terms.y != ABSENT) & (terms.x == ABSENT) & (terms.xi == ABSENT))
@@ -218,8 +218,7 @@ class Model:
             matrices.append(
                 sparse.csr_array((values.ravel(), places), (len(links.weights), n * count))
             )
-        constants = [np.full(len(links.weights), links.constant) for links in self.links]
-        return Linking(F=sparse.vstack(matrices), e=np.concatenate(constants))
+        return Linking(F=sparse.vstack(matrices), e=np.concatenate([links.constant for links in self.links]))
 
 
 def _stacked(blocks: list[Rows]) -> Terms:

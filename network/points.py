@@ -15,9 +15,8 @@ def point_of(feeder: Feeder, flow: PowerFlow, ratio: Floats | float = 1.0) -> Op
     """Read a batch with one case for each period. `ratio` holds the regulators', by line."""
     squared = flow.current_pu**2
     voltage = (flow.voltage_pu[:, feeder.line_to] / ratio) ** 2
-    return OperatingPoint(
-        flow.line_mw - feeder.r_pu * squared, flow.line_mvar - feeder.x_pu * squared, voltage
-    )
+    lost = np.array([feeder.r_pu * squared, feeder.x_pu * squared])
+    return OperatingPoint(flow.line_mw - lost[0], flow.line_mvar - lost[1], voltage, lost.sum(axis=2))
 
 
 def unplanned_point(grid: Grid) -> OperatingPoint:
@@ -28,4 +27,4 @@ def unplanned_point(grid: Grid) -> OperatingPoint:
     ]
     share = np.where(power_flow(grid.feeder, *loads).converged, 1.0, LIGHT)[:, None]
     point = point_of(grid.feeder, power_flow(grid.feeder, share * loads[0], share * loads[1]))
-    return OperatingPoint(point.active / share, point.reactive / share, point.voltage)
+    return OperatingPoint(point.active / share, point.reactive / share, point.voltage, point.losses)

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from gridhedge.kernels.arrays import Floats
 from gridhedge.network.expression import Terms
-from gridhedge.network.grid import Grid
+from gridhedge.network.grid import Grid, Yearly
 from gridhedge.network.schema import NotNegative, Price, Table
 
 
@@ -49,13 +49,14 @@ class Connection(Table):
         if self.emission_t_per_mwh is not None:
             emitted = grid.measures["emissions_t"] = self.emission_t_per_mwh * bought
             if (cap := self.emission_cap_t_year) is not None:
-                grid.yearly(f"emission cap of {cap:g} t", -emitted, cap)
+                grid.yearly.append(Yearly(f"emission cap of {cap:g} t", -emitted, cap))
         elif self.emission_cap_t_year is not None:
             raise ValueError("emission_cap_t_year needs emission_t_per_mwh")
         if (factor := self.yearly_power_factor) is not None:
-            allowed = math.tan(math.acos(factor)) * (bought - sold)  # |Σ Q| ≤ tan φ Σ P
-            for sign in (1, -1):
-                grid.yearly(f"yearly power factor of {factor:g}", allowed - sign * reactive)
+            name, ratio = f"yearly power factor of {factor:g}", math.tan(math.acos(factor))
+            for sign in (1, -1):  # |Σ Q| ≤ tan φ Σ P
+                rate = ratio * (bought - sold) - sign * reactive
+                grid.yearly.append(Yearly(name, rate, per_loss=(ratio, -sign)))
 
     def _refuse_arbitrage(self, grid: Grid) -> None:
         """A linear model would buy and sell at once, and without end if neither has a limit."""

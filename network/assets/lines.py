@@ -40,8 +40,10 @@ class Reinforcement(Table):
 
 
 class ConductorType(Table):
+    """Without `x_ohm_per_km` a line keeps its reactance, which its geometry mostly sets."""
+
     r_ohm_per_km: NotNegative
-    x_ohm_per_km: NotNegative
+    x_ohm_per_km: NotNegative | None = None
     rating_a: Positive
 
 
@@ -75,7 +77,9 @@ class Replacement(Purchased):
             chosen = grid.model.build(
                 f"{self.name} {name}", places, size=length, unit="km", cost=cost, most=most
             )
-            r, x = (ohms * length / kv**2 for ohms in (kind.r_ohm_per_km, kind.x_ohm_per_km))
+            r, x = kind.r_ohm_per_km * length / kv**2, grid.feeder.x_pu[lines]
+            if kind.x_ohm_per_km is not None:
+                x = kind.x_ohm_per_km * length / kv**2
             grid.conductors.append(
                 Conductor(lines, r, x, np.sqrt(3) * kv * kind.rating_a / 1e3, chosen)
             )

@@ -185,6 +185,20 @@ class PooledLP:
             self.upper / self.scale,
         )
 
+    def interior(self, time_limit: float | None) -> Floats | None:
+        """A point deep inside the fixed rows and the lasting cuts, as an interior method finds it."""
+        whole, rows = self.program(), np.isinf(self._used)
+        bounds = whole.row_lower[rows], whole.row_upper[rows]
+        program = Program(0 * whole.cost, whole.A[rows], *bounds, whole.lower, whole.upper)
+        options = {"solver": "ipm", "run_crossover": "off", "presolve": "off"}
+        try:
+            solution = solve_program(program, "highs", time_limit=time_limit, threads=1, options=options)
+        except SolverError:
+            return None
+        if solution.interrupted:
+            raise KeyboardInterrupt
+        return None if solution.z is None else solution.z * self.scale
+
     def _sparse(self) -> Sparse:
         parts = self.pool.value, self.pool.column.astype(int), self.pool.start.astype(int)
         return sparse.csr_array(parts, (len(self._names), len(self.cost)))

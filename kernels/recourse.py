@@ -1,6 +1,7 @@
 """The recourse kernel: a batch of points in; costs, dual vertices, cuts and rays out."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -92,8 +93,8 @@ class RecourseLP:
     ) -> Batch:
         """Solve at each row of `points`, for the variant at the same place in `variants`."""
         count = len(points)
-        points = np.require(points, np.float64, ["C", "W"])
-        variants = np.require(variants, np.int64, ["C", "W"])
+        points = _plain(points, np.float64)
+        variants = _plain(variants, np.int64)
         extended = np.append(x, 1.0)
         threads = max(1, min(threads, count, count * len(self.folding.lower) // WORK_PER_THREAD))
         while len(self._workers) < threads:
@@ -106,18 +107,19 @@ class RecourseLP:
             recourse=np.full((count * recourse, len(self.folding.scale)), np.nan),
             gradients=np.zeros((count * gradients, self.sizes[0])),
             sums=np.zeros((sums.count if sums else 0, self.sizes[0])),
-            group=np.require(sums.group if sums else [], np.int64, ["C", "W"]),
-            share=np.require(sums.share if sums else [], np.float64, ["C", "W"]),
+            group=_plain(sums.group if sums else [], np.int64),
+            share=_plain(sums.share if sums else [], np.float64),
         )
-        order = neighbour_order(points, variants)
+        order = neighbour_order(points, variants) if count > 2 else np.arange(count)
 
         def work(thread: int) -> Floats:
-            out = shared._replace(sums=np.zeros_like(shared.sums))
+            out = shared._replace(sums=np.zeros(shared.sums.shape)) if thread else shared
             mine = order[count * thread // threads : count * (thread + 1) // threads]
             self._workers[thread].solve(extended, points, variants, mine, out)
             return out.sums
 
-        summed = sum(run_each(work, range(threads)), shared.sums)
+        summed, *others = run_each(work, range(threads))
+        summed = sum(others, summed)
         self.doubtful = sum(worker.doubtful for worker in self._workers)
         infeasible = shared.status == INFEASIBLE
         cost = np.where(infeasible, np.inf, shared.value)
@@ -196,6 +198,12 @@ class _Worker:
             " the likely cause is coefficients of very different sizes.",
             self.session.program(),
         )
+
+
+def _plain(values: Any, dtype: type) -> Any:
+    """Numba compiles anew for each layout and write flag, so give it only one."""
+    array: Any = np.ascontiguousarray(values, dtype)
+    return array if array.flags.writeable else array.copy()
 
 
 def _typical(values: Floats) -> float:

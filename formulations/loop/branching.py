@@ -8,9 +8,9 @@ clustered, by their costs and their coefficients in the cuts, and the tree branc
 import numpy as np
 from scipy import sparse
 
-from gridhedge.kernels.arrays import Floats, Ints, Sparse
+from gridhedge.kernels.arrays import Floats, Ints, Mask, Sparse
 
-MOST_CLUSTERED = 2000  # columns; clustering takes their square in memory
+MOST_CLUSTERED = 3000  # columns; clustering takes their square in memory
 FRACTIONAL = 1e-6
 COST_WEIGHT = 10.0  # columns whose costs differ by a fifth are as unlike as any cuts make them
 NEIGHBOURS = 4
@@ -19,13 +19,15 @@ NEIGHBOURS = 4
 class Branching:
     """An object is an integer column or a sum of them. Pseudo-costs choose among objects."""
 
-    def __init__(self, cost: Floats, cuts: Floats) -> None:
-        """Both arguments have one column for each integer entry of x."""
-        count = len(cost)
+    def __init__(self, cost: Floats, cuts: Floats, schedule: Mask) -> None:
+        """Each argument has one column for each integer entry of x. Schedules are not clustered."""
+        count, own = len(cost), np.flatnonzero(~schedule)
         self.sums = sparse.csr_array((0, count))
-        self.similar = np.zeros((count, 0), int)
-        if 1 < count <= MOST_CLUSTERED:
-            self.sums, self.similar = _cluster(cost, cuts)
+        self.similar: dict[int, Ints] = {}
+        if 1 < len(own) <= MOST_CLUSTERED:
+            sums, similar = _cluster(cost[own], cuts[:, own])
+            self.sums = sparse.csr_array((sums.data, own[sums.indices], sums.indptr), (sums.shape[0], count))
+            self.similar = dict(zip(own.tolist(), own[similar], strict=True))
         self.objects = sparse.vstack([sparse.eye_array(count), self.sums], format="csr")
         size = np.diff(self.objects.indptr)
         weight = (
@@ -38,14 +40,21 @@ class Branching:
 
     def choose(self, values: Floats) -> int | None:
         """Pick an object whose value is fractional."""
+        ranked = self._rank(values)
+        return int(ranked[0]) if len(ranked) else None
+
+    def untried(self, values: Floats, most: int) -> Ints:
+        """Those of the most promising objects of which nothing is known yet."""
+        ranked = self._rank(values)[:most]
+        return ranked[self._trials[:, ranked].min(axis=0) == 0]
+
+    def _rank(self, values: Floats) -> Ints:
         down = values % 1
         open_ = np.flatnonzero(np.minimum(down, 1 - down) > FRACTIONAL)
-        if not len(open_):
-            return None
         typical = (self._gain.sum(axis=1) + 1e-12) / np.maximum(self._trials.sum(axis=1), 1)
         rate = (self._gain + 0.5 * np.outer(typical, self._prior)) / (self._trials + 0.5)
         gains = np.maximum(rate * np.array([down, 1 - down]), 1e-4 * typical.max())
-        return int(open_[np.argmax(gains.prod(axis=0)[open_])])
+        return open_[np.argsort(-gains.prod(axis=0)[open_], kind="stable")]
 
     def learn(self, chosen: int, up: bool, rate: float) -> None:
         """Note by how much the bound rose for each unit that `chosen` was pushed."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from gridhedge.formulations.loop.branching import FRACTIONAL
 from gridhedge.formulations.loop.nodes import Cutter, Node
+from gridhedge.formulations.problem import FirstStage
 from gridhedge.kernels.arrays import Floats
 
 GAIN = 0.05  # of the gap: the least improvement worth a move
@@ -22,7 +23,7 @@ class LocalSearch:
     def __init__(self, cutter: Cutter, root: Node) -> None:
         self.cutter, self.lower, self.upper = cutter, root.lower, root.upper
         self.count = len(cutter.master.integers)
-        self.price = np.abs(cutter.master.first.c[cutter.master.integers]) + 1e-300
+        self.price = _stakes(cutter.master.first)[cutter.master.integers]
         self.work = 0.0
         self._tried: set[bytes] = set()
 
@@ -76,14 +77,29 @@ class LocalSearch:
             other[j] += step
             return other
 
-        held = np.flatnonzero(whole > self.lower[: self.count])
+        master = self.cutter.master
+        held = np.flatnonzero((whole > self.lower[: self.count]) & ~master.first.schedule[master.integers])
         dropped = [changed(whole, j, -1) for j in held]
         yield from dropped
         for j, rest in zip(held, dropped, strict=True):
-            similar = self.cutter.branching.similar[j]
+            similar = self.cutter.branching.similar.get(int(j), ())
             yield from (changed(rest, k, 1) for k in similar if rest[k] < self.upper[k])
         for base in (whole, *dropped):  # add what the LP wants most on top of these
             node = Node(-math.inf, np.append(base, self.lower[self.count :]), self.upper)
             wanted = (self.cutter.cut(node, math.inf, 1).values[: self.count] - base) * self.price
             best = np.argsort(-wanted)[:ADDITIONS]
             yield from (changed(base, k, 1) for k in best if wanted[k] > 0)
+
+
+def _stakes(first: FirstStage) -> Floats:
+    """Each column's cost, and that of what it alone makes room for, as a site does for units.
+
+    Rounding the units first would commit to more sites than the constraints may allow.
+    """
+    stakes = np.abs(first.c) + 1e-6 * np.abs(first.c).max(initial=0.0) + 1e-300
+    pairs = first.A[np.diff(first.A.indptr) == 2]
+    column, value = pairs.indices.reshape(-1, 2), pairs.data.reshape(-1, 2)
+    for gate, gated in ((0, 1), (1, 0)):
+        room = -value[:, gate] / value[:, gated]
+        np.add.at(stakes, column[room > 1, gate], (room * np.abs(first.c[column[:, gated]]))[room > 1])
+    return stakes

@@ -99,6 +99,13 @@ class Master:
         self._last, self._expects_change = z, False
         return Relaxed(bound, z[: self.n], z[self.n :], lp.basis)
 
+    def interior(self) -> Floats | None:
+        """A plan well inside the constraints and the feasibility cuts, if one is easily found."""
+        with self.clock.phase("master"):
+            self.clock.check()
+            z = self._lp.interior(self.clock.left())
+        return None if z is None else np.clip(z[: self.n], self.first.lower, self.first.upper)
+
     def widen(self) -> bool:
         """Widen the search box. False if it is as wide as numbers allow."""
         self.radius *= 10

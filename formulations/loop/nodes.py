@@ -17,6 +17,7 @@ from gridhedge.kernels.pooled import Basis
 
 PROOF_SHARE = 0.1  # of the gap, left to the adversary's proof
 PROOF_TIME = 0.6  # the share of a time limit after which the best plan is proven first
+NUDGE = 0.03
 CLOSE = 0.2  # of the gap: a fractional plan whose cuts gain less is left to branching
 
 _newest_first = itertools.count(0, -1)
@@ -66,7 +67,9 @@ class Cutter:
     ) -> None:
         """`has_ray` says whether the cost falls without end in some direction of x."""
         self.master, self.adversary, self.record, self.has_ray = master, adversary, record, has_ray
-        self.branching = Branching(np.zeros(0), np.zeros((0, 0)))
+        self.branching = Branching(np.zeros(0), np.zeros((0, 0)), np.zeros(0, bool))
+        self.inner: Floats | None = None  # a relaxed plan with recourse
+        self._level = 0.0  # the cost of the best relaxed plan
         self.work = 0.0  # in answers from the adversary
 
     def ask(
@@ -75,7 +78,7 @@ class Cutter:
         """Put x to the adversary. Returns its value, and whether a new cut cuts off `at`."""
         record = self.record
         best = hopeful.value if (hopeful := record.hopeful) else math.inf
-        tolerance = PROOF_SHARE * record.tolerance(best if hopeful else 0.0)
+        tolerance = PROOF_SHARE * record.tolerance(best if hopeful else self._level)
         with record.clock.phase("adversary"):
             response = self.adversary.respond(x, effort, tolerance)
         self.work += 1
@@ -95,7 +98,16 @@ class Cutter:
                     return max(value, again), progress or more
         return value, progress
 
+    def _ask_near(self, at: Relaxed, x: Floats) -> tuple[float, bool]:
+        """Ask a little way towards `inner` first. At a corner, slopes off it promise too much."""
+        if self.inner is not None and NUDGE:
+            value, progress = self.ask(at, x + NUDGE * (self.inner - x))
+            if progress and (value == math.inf or not self.record.is_plan(x)):
+                return value, progress
+        return self.ask(at, x)
+
     def calibrate(self, x: Floats, value: float) -> None:
+        self._level = value
         size = float(np.abs(self.record.first.c * x).sum()) + abs(value)
         self.master.calibrate(size, min(0.02 * self.record.tolerance(value), 1e-4 * size))
 
@@ -135,7 +147,7 @@ class Cutter:
             values = np.clip(self.branching.objects @ relaxed.x[integers], node.lower, node.upper)
             chosen = self.branching.choose(values)
             if chosen is None:
-                _, progress = self.ask(relaxed, record.rounded(relaxed.x))
+                _, progress = self._ask_near(relaxed, record.rounded(relaxed.x))
                 if not progress and not self.widen(relaxed):
                     # Rounding may be what lost the plan: a binary at 1e-7 can switch on a lot.
                     error = np.abs(values - np.round(values))[: len(integers)]
@@ -143,7 +155,7 @@ class Cutter:
             elif rounds == 0:
                 return Cut(values, chosen)
             else:
-                value, progress = self.ask(relaxed, relaxed.x)
-                rounds -= value < math.inf  # feasibility cuts are free
+                value, progress = self._ask_near(relaxed, relaxed.x)
+                rounds -= 1
                 if not progress or value - relaxed.bound <= CLOSE * record.tolerance(value):
                     return Cut(values, chosen)

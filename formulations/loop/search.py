@@ -17,6 +17,8 @@ from gridhedge.formulations.result import Status
 from gridhedge.kernels.arrays import Floats
 
 PROBES = 16  # random roundings, whose cuts show which columns are alike
+CORNER_TRIES = 3  # master's answers without recourse, after which a plan is sought further in
+LOOK_AHEAD = 8  # candidates whose branches are tried on the master before one is chosen
 ROUNDS = 2  # of cuts at a fractional node
 HEURISTIC_SHARE = 0.25  # of all work
 
@@ -36,7 +38,7 @@ def _relax(cutter: Cutter) -> Floats | None:
     """
     record, master = cutter.record, cutter.master
     centre: Floats | None = None
-    best, step, last = math.inf, 0.5, -math.inf
+    best, step, last, misses = math.inf, 0.5, -math.inf, 0
     while True:
         cutter.prove(only_if_late=True)
         relaxed = master.solve()
@@ -47,9 +49,13 @@ def _relax(cutter: Cutter) -> Floats | None:
         if centre is not None and (best - relaxed.bound <= wanted or record.is_closed()):
             return centre
         between = [] if centre is None or step == 1 else [centre + step * (relaxed.x - centre)]
+        misses += centre is None
+        if centre is None and misses > CORNER_TRIES and (inner := master.interior()) is not None:
+            between = [inner]  # the master's corners keep failing, and give shallow cuts
         for x in (*between, relaxed.x):
             value, progress = cutter.ask(relaxed, x)
             if value < best:
+                cutter.inner = x if centre is None else cutter.inner
                 centre, best = x, value
                 cutter.calibrate(x, value)
             if progress:
@@ -68,7 +74,7 @@ def _root(cutter: Cutter, centre: Floats) -> Node:
         x = centre.copy()
         x[integers] = np.floor(x[integers] + rng.random(len(integers)))
         cutter.ask(None, 0.9 * record.rounded(x) + 0.1 * centre)
-    cutter.branching = Branching(master.first.c[integers], master.cuts()[start:])
+    cutter.branching = Branching(master.first.c[integers], master.cuts()[start:], master.first.schedule[integers])
     master.branch_on(cutter.branching.sums)
     lower, upper = (cutter.branching.objects @ side[integers] for side in record.limits())
     return Node(record.lower, lower, upper)
@@ -115,12 +121,25 @@ def _cutoff(record: Record) -> float:
 
 
 def _expand(cutter: Cutter, node: Node, cutoff: float) -> Cut:
-    """Cut a node, and learn from how much the branch that made it has gained."""
-    before = node.bound
+    """Cut a node, and choose a branch by how much earlier and trial branches have gained."""
+    before, master = node.bound, cutter.master
     found = cutter.cut(node, cutoff, ROUNDS)
+    _learn(cutter, node, before)
+    if found.chosen is None:
+        return found
+    for j in cutter.branching.untried(found.values, LOOK_AHEAD):
+        for up in (False, True):
+            child = node.child(int(j), found.values[j], up)
+            master.restrict(child.lower, child.upper, child.basis)
+            child.bound = master.solve(cutoff).bound
+            _learn(cutter, child, node.bound)
+    chosen = cutter.branching.choose(found.values)
+    return found if chosen is None else Cut(found.values, chosen)
+
+
+def _learn(cutter: Cutter, node: Node, before: float) -> None:
     if node.branch and math.isfinite(before):
         j, up, distance = node.branch
-        gain = min(node.bound, cutter.record.upper, before + abs(before)) - before
-        cutter.branching.learn(j, up, max(gain, 0.0) / max(distance, 0.01))
-        node.branch = None
-    return found
+        reached = min(node.bound, cutter.record.upper, before + 0.1 * abs(before))
+        cutter.branching.learn(j, up, max(reached - before, 0.0) / max(distance, 0.01))
+    node.branch = None

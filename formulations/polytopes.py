@@ -10,6 +10,7 @@ from scipy import sparse
 from gridhedge.formulations.copies import largest_in_rows, power_of_two
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
 from gridhedge.kernels.solvers import Outcome, Program, Session, SolverError
+from gridhedge.kernels.standard_form import equilibrate
 
 MOST_BASES = 60_000  # choices of rows that are tried as corners
 INSIDE = 1e-9  # by which a corner may miss a row, in shares of the polytope's extent
@@ -48,14 +49,19 @@ class Shape:
             best: Ints = np.argmax(directions @ self.corners.T, axis=1)
             return self.corners[best]
         free = np.full(self.size, np.inf)
-        unit = float(power_of_two(np.median(np.abs(self.b[self.b != 0])) if self.b.any() else 1.0))
+        # Balancing A beside b gives each coordinate a unit of its own.
+        rows, columns = equilibrate(
+            sparse.hstack([self.A, self.b[:, None]], format="csr"), np.zeros(self.size + 1)
+        )
+        rows, unit = rows * columns[-1], columns[:-1] / columns[-1]
+        A = self.A.multiply(rows[:, None]).multiply(unit).tocsr()
         program = Program(
-            np.zeros(self.size), self.A, np.full(len(self.b), -np.inf), self.b / unit, -free, free
+            np.zeros(self.size), A, np.full(len(self.b), -np.inf), rows * self.b, -free, free
         )
         points = np.empty_like(directions)
         tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
         with Session(program, "highs", threads=1, options=tight) as session:
-            for i, direction in enumerate(directions):
+            for i, direction in enumerate(directions * unit):
                 largest = np.abs(direction).max(initial=0.0)
                 session.set_cost(np.arange(self.size), -direction / (largest or 1.0))
                 solution = session.solve()

@@ -60,8 +60,9 @@ class Record:
 
     @property
     def hopeful(self) -> Plan | None:
-        """The plan with the least value, proven or not."""
-        return min(self.plans.values(), key=lambda plan: plan.value, default=None)
+        """The plan with the least value, proven or not, unless a proof has been tried in vain."""
+        open_ = [p for p in self.plans.values() if p.effort < Effort.PROVE or p.upper < math.inf]
+        return min(open_, key=lambda plan: plan.value, default=None)
 
     def tolerance(self, cost: float) -> float:
         return max(self.gap * abs(cost), self.absolute_gap) if math.isfinite(cost) else 0.0
@@ -141,7 +142,7 @@ class Record:
 
     def result(self, ending: Status, method: str, solver: str, message: str = "") -> Result:
         """Pack the result. `ending` is APPROXIMATE if the method finished, and else its verdict."""
-        plan = self.proven or self.hopeful
+        plan = self.proven or min(self.plans.values(), key=lambda p: p.value, default=None)
         x, worst = None, None
         if ending == Status.INFEASIBLE:
             lower = upper = objective = math.inf

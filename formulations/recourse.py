@@ -9,10 +9,11 @@ from gridhedge.formulations.blocks import Blocks, find_blocks
 from gridhedge.formulations.clock import Clock
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.kernels.arrays import Floats, Ints
-from gridhedge.kernels.jit import thread_count
+from gridhedge.kernels.jit import run_each, thread_count
 from gridhedge.kernels.recourse import Batch, RecourseLP, Sums
 
 SLICE_WORK = 1e9  # points × rows² between two looks at the clock; a point takes O(rows) pivots
+HEAVY = 2000  # entries of an LP whose solve outlasts the Python around it
 SLICE_POINTS = 1 << 16
 
 
@@ -21,6 +22,7 @@ class Recourse:
 
     def __init__(self, blocks: Blocks, threads: int, clock: Clock | None = None) -> None:
         self.blocks, self.threads, self.clock = blocks, threads, clock or Clock()
+        self._is_heavy = blocks.families[0].F.nnz >= HEAVY
         self._lps: dict[int, RecourseLP] = {}
 
     def _lp(self, index: int) -> RecourseLP:
@@ -38,27 +40,34 @@ class Recourse:
 
         Duals and y are padded with zeros to the size of the largest block.
         """
-        pieces: list[tuple[Ints, Batch]] = []
         family = self.blocks.family[block]
-        with self.clock.phase("recourse"):
-            for f in np.flatnonzero(np.bincount(family)) if len(block) else [0]:
-                lp, members = self._lp(int(f)), np.flatnonzero(family == f)
-                rows = len(lp.matrix.row_start)
-                step = self.threads * int(np.clip(SLICE_WORK // rows**2, 1, SLICE_POINTS))
+        order = np.argsort(family, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(family[order])) + 1)
+        # Threads share out the families if there are many, and else the points of each.
+        lanes = self.threads if len(groups) >= 4 * self.threads and self._is_heavy else 1
+
+        def work(lane: int) -> list[tuple[Ints, Batch]]:
+            pieces, threads = [], self.threads // lanes
+            for members in groups[lane::lanes]:
+                lp = self._lp(int(family[members[0]]) if len(members) else 0)
+                step = threads * min(
+                    max(int(SLICE_WORK) // len(lp.matrix.row_start) ** 2, 1), SLICE_POINTS
+                )
                 for start in range(0, max(len(members), 1), step):
                     self.clock.check()
                     k = members[start : start + step]
                     own = sums and Sums(sums.group[k], sums.share[k], sums.count)
                     variants = self.blocks.variant[block[k]]
-                    part = lp.solve(
-                        x, points[k], variants, threads=self.threads, sums=own, **wanted
+                    pieces.append(
+                        (k, lp.solve(x, points[k], variants, threads=threads, sums=own, **wanted))
                     )
-                    pieces.append((k, part))
-        return (
-            pieces[0][1]
-            if len(pieces) == len(self.blocks.families) == 1
-            else self._join(pieces, wanted)
-        )
+            return pieces
+
+        with self.clock.phase("recourse"):
+            pieces = [piece for own in run_each(work, range(lanes)) for piece in own]
+        if len(pieces) == len(self.blocks.families) == 1:
+            return pieces[0][1]
+        return self._join(pieces, wanted)
 
     def _join(self, pieces: list[tuple[Ints, Batch]], wanted: dict[str, bool]) -> Batch:
         count = sum(len(k) for k, _ in pieces)

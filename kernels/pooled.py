@@ -192,7 +192,9 @@ class PooledLP:
         program = Program(0 * whole.cost, whole.A[rows], *bounds, whole.lower, whole.upper)
         options = {"solver": "ipm", "run_crossover": "off", "presolve": "off"}
         try:
-            solution = solve_program(program, "highs", time_limit=time_limit, threads=1, options=options)
+            solution = solve_program(
+                program, "highs", time_limit=time_limit, threads=1, options=options
+            )
         except SolverError:
             return None
         if solution.interrupted:

@@ -37,11 +37,12 @@ from gridhedge.formulations.result import WorstCase
 from gridhedge.kernels.arrays import Floats, Ints
 
 STARTS = 24  # random directions, where no list of corners covers a part
-REMEMBERED = 3  # scenarios in which earlier plans failed
-PROBES = 2  # points of each cell at which earlier plans failed
+REMEMBERED = 2  # scenarios in which earlier plans failed
+PROBES = 16  # points of single cells at which they did
 MOST_CORNERS = {Effort.BOUND: 130, Effort.PROVE: 20_000}  # of one cell
 PASSES = {Effort.SEARCH: 4, Effort.BOUND: 8, Effort.PROVE: 40}  # over the prices of linking rows
 POLICIES = 8
+MOST_ROWS = 10_000  # of a part with priced rows, beyond which the MILPs are hopeless
 LOOSE = 5.0  # tolerances within which a bound is not worth a MILP
 
 
@@ -144,9 +145,7 @@ class RobustAdversary:
         cells = np.append(failed.cells, self._probes[0])
         scenarios = np.concatenate([failed.scenarios, self._probes[1]])
         keyed = np.column_stack([cells, self.costing.of_cell(scenarios, cells)])
-        kept = np.sort(np.unique(keyed, axis=0, return_index=True)[1])
-        kept = kept[np.argsort(cells[kept], kind="stable")]
-        kept = kept[np.arange(len(kept)) - np.searchsorted(cells[kept], cells[kept]) < PROBES]
+        kept = np.sort(np.unique(keyed, axis=0, return_index=True)[1])[:PROBES]
         self._probes = cells[kept], scenarios[kept]
 
     def _prove(self, worst: _Worst) -> None:
@@ -165,8 +164,14 @@ class RobustAdversary:
                     np.vstack([directions, np.ones(region.size), -np.ones(region.size)])
                 )
             )
+        blocks = self.costing.recourse.blocks
+        rows = np.array([family.F.shape[0] for family in blocks.families])[blocks.family]
         for part in worst.open_parts(LOOSE) if worst.effort == Effort.PROVE else []:
-            self._by_milp(worst, int(part))
+            if (
+                not self.costing.links
+                or rows[self.costing.part_of_block == part].sum() <= MOST_ROWS
+            ):
+                self._by_milp(worst, int(part))
 
     def _by_corners(self, worst: _Worst, parts: Ints, whole: bool) -> None:
         costing, x = self.costing, worst.x

@@ -26,7 +26,9 @@ class Branching:
         self.similar: dict[int, Ints] = {}
         if 1 < len(own) <= MOST_CLUSTERED:
             sums, similar = _cluster(cost[own], cuts[:, own])
-            self.sums = sparse.csr_array((sums.data, own[sums.indices], sums.indptr), (sums.shape[0], count))
+            self.sums = sparse.csr_array(
+                (sums.data, own[sums.indices], sums.indptr), (sums.shape[0], count)
+            )
             self.similar = dict(zip(own.tolist(), own[similar], strict=True))
         self.objects = sparse.vstack([sparse.eye_array(count), self.sums], format="csr")
         size = np.diff(self.objects.indptr)

@@ -16,6 +16,8 @@ from gridhedge.formulations.problem import FirstStage
 from gridhedge.kernels.arrays import Floats
 
 GAIN = 0.05  # of the gap: the least improvement worth a move
+PATIENCE = 40.0  # work spent on moves since the last that gained as much as the gap
+FAR = 1.0
 ADDITIONS = 3  # tried for each plan, and for each plan with one unit dropped
 
 
@@ -29,19 +31,26 @@ class LocalSearch:
 
     def start_from(self, node: Node, values: Floats) -> None:
         """Search from a node whose LP gave the objects these values."""
-        before = self.cutter.work
-        whole = self._dive(replace(node), values[: self.count])
+        cutter, record = self.cutter, self.cutter.record
+        before, best = cutter.work, hopeful.value if (hopeful := record.hopeful) else math.inf
+        whole = self._dive(replace(node), values[: self.count], best + FAR * abs(best))
         value = math.inf if whole is None else self._try(whole, math.inf)
+        patience = cutter.work + PATIENCE
         while whole is not None and value < math.inf:
             for other in self._neighbours(whole):
+                if cutter.work > patience or record.is_closed():
+                    whole = None
+                    break
                 if (found := self._try(other, value)) < value:
+                    if found < best - record.tolerance(best):
+                        best, patience = found, cutter.work + PATIENCE
                     whole, value = other, found
                     break
             else:
                 break
-        self.work += self.cutter.work - before
+        self.work += cutter.work - before
 
-    def _dive(self, node: Node, values: Floats) -> Floats | None:
+    def _dive(self, node: Node, values: Floats, cutoff: float) -> Floats | None:
         """Round up the costliest fraction, or else down, until none is left."""
         for _ in range(4 * self.count):
             part = np.where(values % 1 < 1 - FRACTIONAL, values % 1, 0.0)
@@ -50,8 +59,8 @@ class LocalSearch:
             j = int(np.argmax(part * self.price * (part > FRACTIONAL)))
             for up in (True, False):
                 child = node.child(j, values[j], up)
-                found = self.cutter.cut(child, math.inf, 1)
-                if child.bound < math.inf:
+                found = self.cutter.cut(child, cutoff, 1)
+                if child.bound < cutoff:
                     node, values = child, found.values[: self.count]
                     break
             else:
@@ -78,7 +87,9 @@ class LocalSearch:
             return other
 
         master = self.cutter.master
-        held = np.flatnonzero((whole > self.lower[: self.count]) & ~master.first.schedule[master.integers])
+        held = np.flatnonzero(
+            (whole > self.lower[: self.count]) & ~master.first.schedule[master.integers]
+        )
         dropped = [changed(whole, j, -1) for j in held]
         yield from dropped
         for j, rest in zip(held, dropped, strict=True):
@@ -101,5 +112,7 @@ def _stakes(first: FirstStage) -> Floats:
     column, value = pairs.indices.reshape(-1, 2), pairs.data.reshape(-1, 2)
     for gate, gated in ((0, 1), (1, 0)):
         room = -value[:, gate] / value[:, gated]
-        np.add.at(stakes, column[room > 1, gate], (room * np.abs(first.c[column[:, gated]]))[room > 1])
+        np.add.at(
+            stakes, column[room > 1, gate], (room * np.abs(first.c[column[:, gated]]))[room > 1]
+        )
     return stakes

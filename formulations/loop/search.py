@@ -74,7 +74,9 @@ def _root(cutter: Cutter, centre: Floats) -> Node:
         x = centre.copy()
         x[integers] = np.floor(x[integers] + rng.random(len(integers)))
         cutter.ask(None, 0.9 * record.rounded(x) + 0.1 * centre)
-    cutter.branching = Branching(master.first.c[integers], master.cuts()[start:], master.first.schedule[integers])
+    cutter.branching = Branching(
+        master.first.c[integers], master.cuts()[start:], master.first.schedule[integers]
+    )
     master.branch_on(cutter.branching.sums)
     lower, upper = (cutter.branching.objects @ side[integers] for side in record.limits())
     return Node(record.lower, lower, upper)

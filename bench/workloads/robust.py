@@ -1,0 +1,106 @@
+"""Robust plans for the `reinforcement` study at its first operating point, to a gap of 0.5 %."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from gridhedge.bench.peers.kkt import solve_kkt
+from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload
+from gridhedge.bench.workloads.solving import as_answer
+from gridhedge.formulations.sets import Budget
+from gridhedge.formulations.solve import solve
+from gridhedge.network.examples import load_example
+from gridhedge.network.formulate import Formulation, formulate
+
+GAP = 0.005
+FEW_CANDIDATES = {
+    "asset.1.buses": [14, 30],
+    "asset.2.lines": ["5-6", "6-7"],
+    "asset.3.lines": ["2-3", "3-4"],
+    "asset.4.buses": [18, 33],
+    "asset.5.buses": [17],
+}
+
+
+class Rung(NamedTuple):
+    years: int
+    intervals: int
+    few: bool = False  # candidates
+
+    @property
+    def name(self) -> str:
+        return f"{self.years} y × {self.intervals}" + ", few sites" * self.few
+
+
+SMALLEST = Rung(1, 1, few=True)
+LADDER = (
+    *(Rung(1, intervals, few=True) for intervals in (1, 2, 4)),
+    *(Rung(1, intervals) for intervals in (1, 2, 4, 12)),
+    Rung(3, 12),
+)
+
+
+def instance(rung: Rung) -> Formulation:
+    """The example's emission cap is set for its third year, so shorter studies go without."""
+    changes: dict[str, Any] = {"horizon.years": rung.years, "days.intervals": rung.intervals}
+    if rung.intervals < 12:
+        changes["days.seasons"] = 1
+    if rung.years < 3:
+        changes["asset.0.emission_cap_t_year"] = None
+    return formulate(load_example("reinforcement", changes | (FEW_CANDIDATES if rung.few else {})))
+
+
+def _ours(trial: Trial, rung: Rung) -> Answer:
+    # One interval has no periods to link, and would leave that code cold.
+    formulation = instance(Rung(1, 4, few=True) if trial.size == Size.WARM_UP else rung)
+    with trial.timed():
+        result = solve(
+            formulation.problem,
+            formulation.uncertainty,
+            solver="highs",
+            gap=GAP,
+            time_limit=trial.time_limit,
+            threads=trial.threads,
+        )
+    return as_answer(result)
+
+
+def _paper(trial: Trial, rung: Rung) -> Answer:
+    if trial.size == Size.WARM_UP:  # it has nothing to compile
+        rung, trial = SMALLEST, replace(trial, time_limit=1.0)
+    formulation = instance(rung)
+    assert isinstance(budget := formulation.uncertainty, Budget)
+    with trial.timed():
+        found = solve_kkt(formulation.problem, budget, GAP, trial.time_limit, trial.threads)
+    lower, upper = found.lower, found.upper
+    return Answer(
+        bounds=(lower, upper),
+        stopped=found.status == "stopped",
+        figures={
+            "status": found.status,
+            "lower_bound": lower,
+            "upper_bound": upper,
+            "gap": (upper - lower) / abs(upper) if upper and math.isfinite(upper) else math.inf,
+            "iterations": found.iterations,
+            "subproblem_binaries": found.binaries,
+            "master_time_(s)": found.master_seconds,
+            "time_before_the_last_check_(s)": found.closed_after,
+        },
+    )
+
+
+def _case(rung: Rung) -> Case:
+    ours, paper = partial(_ours, rung=rung), partial(_paper, rung=rung)
+    return Case(rung.name, (Side("gridhedge", ours), Side("KKT big-M", paper, most_repeats=1)))
+
+
+ROBUST = Workload(
+    "robust",
+    "robust feeder reinforcement to 0.5 %, from 1 interval to 3 years of 12",
+    tuple(map(_case, LADDER)),
+    time_limit=1200,
+    quick_time_limit=10,
+    repeats=1,
+    quick_cases=(_case(SMALLEST),),
+)

@@ -44,7 +44,7 @@ def formulate(study: Study, point: OperatingPoint | None = None) -> Formulation:
     """A law with losses is linearised at `point`, or else at the feeder as it is."""
     with about(study._path):
         if point is None and study._file.flow.law == "linearised":
-            point = unplanned_point(_loaded_grid(study))
+            point = unplanned_point(_loaded_grid(study), study._file.flow.voltage_min_pu)
         grid = build_grid(study, point)
         with about("uncertainty"):
             uncertainty, description = study._file.uncertainty.build(grid.factors)

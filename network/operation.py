@@ -28,12 +28,13 @@ class Extreme:
 class Operation:
     """A plan under one distribution of scenarios. Sums are means over the scenarios.
 
-    `yearly` holds totals for each year. The extremes and `losses_mwh` come from the AC power flow of
-    the model's dispatch; an extreme is None if no hour converged or no line has a rating.
+    `yearly` holds totals for each year. The extremes and `losses_mwh` come from the AC power flow
+    of the model's dispatch; an extreme is None if no hour converged or no line has a rating.
+    `false_losses_mwh` is what the model loses beyond that power flow, in the hours where it does.
 
-    `violation_share` is the share of time in which that power flow fails, or passes a voltage limit or
-    a rating by over 0.1 %, and `violated_scenarios` the share of scenarios with any such time.
-    `unserved_scenarios` is the share in which the model itself must pass a limit, yearly ones included.
+    `violation_share` is the share of time in which that power flow fails, or passes a voltage limit
+    or a rating by over 0.1 %, and `violated_scenarios` the share of scenarios with any such time.
+    `unserved_scenarios` is the share in which the model itself must pass a limit, yearly or not.
     """
 
     costs: dict[str, float]
@@ -41,6 +42,7 @@ class Operation:
     yearly: dict[str, list[float]]
     losses_mwh: float
     model_losses_mwh: float
+    false_losses_mwh: float
     lowest_voltage_pu: Extreme | None
     highest_voltage_pu: Extreme | None
     highest_loading: Extreme | None
@@ -83,7 +85,9 @@ def operate(
             )
         violated = _violated(flow, law, feeder.source).reshape(hours.shape)
         sums["losses_mwh"] += float(np.nansum(hours.ravel() * flow.loss_mw))
-        sums["model_losses_mwh"] += float((hours * run.value(grid.losses)[..., 0]).sum())
+        modelled = run.value(grid.losses).ravel()
+        sums["model_losses_mwh"] += float(hours.ravel() @ modelled)
+        sums["false_losses_mwh"] += float(hours.ravel() @ np.fmax(modelled - flow.loss_mw, 0.0))
         sums["violation_share"] += float((hours * violated).sum() / timeline.hours.sum())
         sums["violated_scenarios"] += float(weight @ violated.any(axis=1))
         sums["unserved_scenarios"] += float(weight @ ~(run.served.all(axis=1) & run.linked))

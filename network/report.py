@@ -12,6 +12,8 @@ from gridhedge.network.operation import Extreme, Operation
 from gridhedge.network.planning import Plan
 from gridhedge.network.settling import Linearisation
 
+FALSE_LOSSES = 0.02  # of the AC losses, beyond which the report warns
+
 
 def bounds_text(lower: float, upper: float) -> str:
     """Word two bounds and the gap between them."""
@@ -66,7 +68,8 @@ def _sections(plan: Plan) -> Iterator[RenderableType]:
 
 
 def _fit_text(fit: Linearisation) -> str:
-    opening = f"The operating point {'settled' if fit.settled else 'did NOT settle'} in {fit.rounds} rounds"
+    verb = "settled" if fit.settled else "did NOT settle"
+    opening = f"The operating point {verb} in {fit.rounds} round{'s' * (fit.rounds > 1)}"
     if fit.loss_error is None:
         return f"{opening}: the AC power flow has no solution at mean loads."
     return (
@@ -117,6 +120,14 @@ def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Itera
         if run.unserved_scenarios:
             share = f"{100 * run.unserved_scenarios:.3g}%"
             yield Text(f"{name}: in {share} of them the plan cannot keep every limit.", "bold")
+        if run.false_losses_mwh > FALSE_LOSSES * run.losses_mwh + 1e-9:
+            yield Text(
+                f"{name}: the model has {run.false_losses_mwh:,.4g} MWh of false losses, beyond"
+                " those of the AC power flow. It can burn power that a feeder cannot, to earn a"
+                " negative price, lower a voltage or shed a surplus, so the plan may cost more"
+                " than stated or break a limit.",
+                "bold",
+            )
         if run.violation_share:
             failed = f"; in {run.unconverged_hours} hours it has no solution" * bool(
                 run.unconverged_hours

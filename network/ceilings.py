@@ -13,7 +13,7 @@ from gridhedge.network.grid import Grid
 
 
 def flow_ceilings(grid: Grid, slopes: Floats, highest: float) -> list[Terms] | None:
-    """Bound P and Q for loads that are not negative. None if some asset can take any amount.
+    """Bound P and Q for loads that are not negative. None if some draw or loss has no bound.
 
     `slopes` holds ∂ℓ/∂P and ∂ℓ/∂Q by period and line, and `highest` the greatest squared voltage.
     """
@@ -26,7 +26,7 @@ def flow_ceilings(grid: Grid, slopes: Floats, highest: float) -> list[Terms] | N
         (0, grid.load, feeder.shunt_mw),
         (1, grid.reactive_load, feeder.shunt_mvar),
     ):
-        np.add.at(taken[part], (slice(None), load.row, load.xi), np.maximum(load.value, 0.0))
+        np.add.at(np.moveaxis(taken[part], 0, -1), (load.row, load.xi), load.value.clip(0.0).T)
         taken[part, ..., ABSENT] += highest * np.maximum(shunt, 0.0)
     drawn = np.zeros((len(grid.draws), len(feeder.buses)))
     for own, draw in zip(drawn, grid.draws, strict=True):
@@ -51,13 +51,14 @@ def flow_ceilings(grid: Grid, slopes: Floats, highest: float) -> list[Terms] | N
         # ℓ is at most slope × flow. A flow towards the source is bounded by the rating alone.
         slope = slopes[:, :, line, None]
         current = (np.maximum(slope, 0.0) * ceiling[:, :, line]).sum(axis=0)
-        if (slope < 0).any():
-            current[:, ABSENT] += (
-                np.maximum(-slope, 0.0).sum(axis=0)[:, 0] * (rating + grid.most_added_rating)[line]
-            )
+        backwards = np.maximum(-slope, 0.0).sum(axis=0)[:, 0]
+        if backwards.any():
+            if np.isinf(rating[line]):
+                return None
+            current[:, ABSENT] += backwards * (rating + grid.most_added_rating)[line]
         taken[:, :, near[line]] += taken[:, :, far[line]] + impedance[:, line, None, None] * current
         drawn[:, near[line]] += drawn[:, far[line]]
-    return [_as_terms(part) for part in ceiling] if np.isfinite(ceiling).all() else None
+    return [_as_terms(part) for part in ceiling]
 
 
 def _as_terms(table: Floats) -> Terms:

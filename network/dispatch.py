@@ -81,7 +81,8 @@ class Dispatcher:
         def by_case(terms: Terms) -> Floats:
             return terms.at(self.x, y, xi).reshape(count * periods, terms.size)
 
-        ratio, ratios = np.ones((count * periods, len(feeder.r_pu))), {}
+        ratio = np.ones((count * periods, len(feeder.r_pu)))
+        ratios: dict[str, Floats] = {}
         for own in self.grid.regulators:
             built = np.flatnonzero(own.built.of_plan(self.x) > 0.5)
             lines = own.lines[built]

@@ -43,8 +43,8 @@ def power_flow(
     the feeder's nominal values: `load_mvar` does not follow `load_mw`. If either has an axis of
     cases, so has the result. A single case that does not converge raises `ValueError`.
 
-    `ratios` puts an ideal regulator at the far end of some lines, by name. It multiplies the voltage
-    there by a number, or by one for each case.
+    `ratios` puts an ideal regulator at the far end of some lines, by name. It multiplies the
+    voltage there by a number, or by one for each case.
     """
     active = _load("load_mw", feeder.load_mw if load_mw is None else load_mw, feeder)
     reactive = _load("load_mvar", feeder.load_mvar if load_mvar is None else load_mvar, feeder)

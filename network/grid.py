@@ -49,7 +49,7 @@ class Draw:
 class Yearly:
     """constant + Σ hours × rate ≥ 0 in each year.
 
-    `per_loss` is what the rate gains from active and reactive losses, if it must not profit by them.
+    `per_loss` is what the rate gains from active and reactive losses, if they must not help it.
     """
 
     name: str
@@ -122,15 +122,19 @@ class Grid:
         """Add the yearly rows, once the flow law is there.
 
         A convex model can lose more power than a feeder does. Where that would help a row, the row
-        counts `fixed_losses` instead: the active and reactive losses of each period's operating point.
+        counts `fixed_losses` instead: the active and reactive ones at the operating point.
         """
         year, count = self.timeline.year, self.timeline.year[-1] + 1
-        hours = (year == np.arange(count)[:, None]) * self.timeline.hours * count / self.timeline.years
+        hours = (
+            (year == np.arange(count)[:, None]) * self.timeline.hours * count / self.timeline.years
+        )
         for row in self.yearly:
             active, reactive = row.per_loss
             rate = row.rate - active * self.losses - reactive * self.reactive_losses
             constant = row.constant + hours @ (row.per_loss @ fixed_losses)
-            self.model.link(row.name, [f"year {y + 1}" for y in range(count)], rate, hours, constant)
+            self.model.link(
+                row.name, [f"year {y + 1}" for y in range(count)], rate, hours, constant
+            )
 
     def built(self, x: Floats) -> Feeder:
         """The feeder with the conductors and ratings of a plan."""

@@ -218,7 +218,9 @@ class Model:
             matrices.append(
                 sparse.csr_array((values.ravel(), places), (len(links.weights), n * count))
             )
-        return Linking(F=sparse.vstack(matrices), e=np.concatenate([links.constant for links in self.links]))
+        return Linking(
+            F=sparse.vstack(matrices), e=np.concatenate([links.constant for links in self.links])
+        )
 
 
 def _stacked(blocks: list[Rows]) -> Terms:

@@ -40,8 +40,8 @@ class Plan:
     Every cost and energy is for the time `basis`. `worst_case` is the operation under the result's
     worst distribution, whose costs and the investments add up to the objective; `training` is that
     on the training days. Either is None without a plan, or if some day has no dispatch at all.
-    `schedules` gives the setting in each period of whatever is switched in advance. `seconds` is the
-    time of all solves, of which `result` is the last.
+    `schedules` gives the setting in each period of whatever is switched in advance. `seconds` is
+    the time of all solves, of which `result` is the last.
     """
 
     study: str
@@ -114,7 +114,7 @@ def _investments(model: Model, x: Floats) -> tuple[Investment, ...]:
     """List what is built. A column without a size, such as a site, only adds its cost."""
     built: dict[tuple[str, str], Investment] = {}
     for own in model.candidates:
-        for i in np.flatnonzero((x[own.columns] > 1e-9) & (not own.schedule)):
+        for i in np.flatnonzero((x[own.columns] > 1e-9) & (not own.schedule)).tolist():
             key, count = (own.asset, own.places[i]), float(x[own.columns[i]])
             item = built.get(key, Investment(*key, 0.0, 0.0, own.unit, 0.0))
             built[key] = replace(

@@ -1,9 +1,10 @@
 """The periods of a study, and what the data says about each.
 
-Without a horizon the periods are the hours of one day. With one they repeat for each year, and stand
-for all of its 8,760 hours.
+Without a horizon the periods are the hours of one day. With one they repeat for each year, and
+stand for all of its 8,760 hours.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -15,7 +16,7 @@ from gridhedge.network.days import HOURS, Days, random_days, representative_days
 from gridhedge.network.schema import Count, Table
 
 DAYS_IN_MONTH = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
-SEASONS = {
+SEASONS: dict[int, dict[str, Sequence[int]]] = {
     1: {"all year": range(1, 13)},
     2: {"Apr-Sep": range(4, 10), "Oct-Mar": (10, 11, 12, 1, 2, 3)},
     4: {"Dec-Feb": (12, 1, 2), "Mar-May": (3, 4, 5), "Jun-Aug": (6, 7, 8), "Sep-Nov": (9, 10, 11)},
@@ -104,9 +105,8 @@ def build_timeline(
         members = [np.flatnonzero(np.isin(month, months)) for months in seasons.values()]
         count = min(map(len, members))
         if count == 0:
-            raise ValueError(
-                f"the series has no whole day in {list(seasons)[np.argmin(list(map(len, members)))]}"
-            )
+            missing = list(seasons)[list(map(len, members)).index(0)]
+            raise ValueError(f"the series has no whole day in {missing}")
         samples, weights = samples[:count].copy(), np.full(count, 1 / count)
         picks = [own[np.arange(count) * len(own) // count] for own in members]
         sample_labels = tuple(

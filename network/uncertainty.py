@@ -61,8 +61,8 @@ class UncertaintyTable(Table):
             return risk, basis + f", with weight {weight:g} on CVaR at {level:g}" * (weight > 0)
         if prices := [factor.column for factor in factors.listed if factor.role == "price"]:
             raise ValueError(
-                f'the price {prices[0]!r} is uncertain, and model = "{self.model}" has no valid bounds'
-                " for that; list it under certain to use its mean in each period"
+                f'the price {prices[0]!r} is uncertain, and model = "{self.model}" has no valid'
+                " bounds for that; list it under certain to use its mean in each period"
             )
         if self.model == "robust":
             return self._budget(factors)
@@ -105,17 +105,17 @@ class UncertaintyTable(Table):
             )
         elif self.interval == "quantiles":
             low, high = np.nanquantile(values, [tail, 1 - tail], axis=0)
-            words = f"intervals that hold {self.coverage:.0%} of the days"
+            words = f"intervals that hold {100 * self.coverage:g}% of the days"
         else:  # (28)-(29) of Melgar-Dominguez et al.
             error = np.nanstd(values, axis=0) / np.sqrt(np.isfinite(values).sum(axis=0))
             low, high = (
                 nominal + sign * NormalDist().inv_cdf(1 - tail) * error for sign in (-1, 1)
             )
-            words = f"{self.coverage:.0%} confidence intervals of the mean"
+            words = f"{100 * self.coverage:g}% confidence intervals of the mean"
         down, up = nominal - factors.physical(low), factors.physical(high) - nominal
         groups = timeline.year[:, None] * len(factors) + np.arange(len(factors))
         each = np.count_nonzero(timeline.year == 0)
         budget = round(self.budget_share * each, 9)
-        sides = (np.maximum(side, 0.0).ravel() for side in (down, up))
-        points = Budget(nominal.ravel(), *sides, budget, groups=groups.ravel())
+        down, up = (np.maximum(side, 0.0).ravel() for side in (down, up))
+        points = Budget(nominal.ravel(), down, up, budget, groups=groups.ravel())
         return points, f"{words}, with a budget of {budget:g} of {each} periods for each factor"

@@ -70,7 +70,8 @@ def _paper(trial: Trial, rung: Rung) -> Answer:
     if trial.size == Size.WARM_UP:  # it has nothing to compile
         rung, trial = SMALLEST, replace(trial, time_limit=1.0)
     formulation = instance(rung)
-    assert isinstance(budget := formulation.uncertainty, Budget)
+    budget = formulation.uncertainty
+    assert isinstance(budget, Budget)
     with trial.timed():
         found = solve_kkt(formulation.problem, budget, GAP, trial.time_limit, trial.threads)
     lower, upper = found.lower, found.upper

@@ -69,8 +69,8 @@ class Replacement(Purchased):
         for name, price in self.investment_per_km.items():
             if name not in self.catalogue:
                 raise ValueError(
-                    f"investment_per_km names the conductor {name!r}, which is not in the catalogue;"
-                    f" that has {', '.join(self.catalogue) or 'none'}"
+                    f"investment_per_km names the conductor {name!r}, which is not in the"
+                    f" catalogue; that has {', '.join(self.catalogue) or 'none'}"
                 )
             kind, cost = self.catalogue[name], price * length
             most = self._affordable(cost, 1)

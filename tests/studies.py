@@ -53,21 +53,36 @@ TURBINE = {
 }
 WIND = TURBINE | {"kind": "renewable", "name": "wind", "profile": "wind", "cost_per_mwh": 0.0}
 LINES = {"kind": "reinforcement", "added_mva": 0.5, "investment_per_km_year": 365 * 10.0}
+# Its resistance is 0.004 p.u. on each line, where the present one has 0.01.
+CONDUCTORS = {
+    "kind": "conductors",
+    "catalogue": {"thick": {"r_ohm_per_km": 0.2, "rating_a": 200.0}},
+    "investment_per_km": {"thick": 100.0},
+}
+REGULATOR = {"kind": "regulator", "lines": ["1-2"], "investment_per_unit": 500.0}
+YEAR = {"horizon__years": 1}
 
 
-def write_study(folder):
-    """The load is 0.5 MW, but 1 MW at 18:00 on the second day. Wind is 0.2, and then 0.6."""
+def write_study(folder, mvar=0.0, **columns):
+    """The load is 0.5 MW, but 1 MW at 18:00 on the second day. Wind is 0.2, and then 0.6.
+
+    `mvar` is the reactive load for each MW, and `columns` replace those of the series.
+    """
     home = np.full(48, 0.5)
     home[24 + 18] = 1.0
-    columns = {"home": home, "wind": np.repeat([0.2, 0.6], 24), "price": np.repeat([-10, 70], 24)}
+    usual = {"home": home, "wind": np.repeat([0.2, 0.6], 24), "price": np.repeat([-10, 70], 24)}
     hours = pd.date_range("2020-03-01", periods=48, freq="h", name="time")
-    pd.DataFrame(columns, hours).to_csv(folder / "series.csv")
-    (folder / "chain.m").write_text(FEEDER)
+    pd.DataFrame(usual | columns, hours).to_csv(folder / "series.csv")
+    (folder / "chain.m").write_text(FEEDER.replace("1.0 0.0", f"1.0 {mvar}"))
     (folder / "study.toml").write_text(STUDY)
     return folder / "study.toml"
 
 
-def chain(folder, *assets, **changes):
+def chain(folder, *assets, mvar=0.0, columns=None, **changes):
     """The study with these assets; a double underscore in a key stands for a dot."""
     keys = {key.replace("__", "."): value for key, value in changes.items()}
-    return read_study(write_study(folder), {"asset": list(assets), **keys})
+    return read_study(write_study(folder, mvar, **(columns or {})), {"asset": list(assets), **keys})
+
+
+def built(found):
+    return {(i.asset, i.place, i.count) for i in found.investments}

@@ -7,13 +7,9 @@ from gridhedge import evaluate
 from gridhedge.network import plan, power_flow
 from gridhedge.network.examples import load_example
 from gridhedge.network.formulate import formulate
-from studies import GRID, LINES, SHEDDING, TURBINE, WIND, chain
+from studies import GRID, LINES, SHEDDING, TURBINE, WIND, built, chain
 
 ENERGY = 24 * 0.5 + 0.25  # MWh on the mean day
-
-
-def built(found):
-    return {(i.asset, i.place, i.count) for i in found.investments}
 
 
 def test_a_feeder_without_limits_buys_its_load(tmp_path):

@@ -5,7 +5,7 @@ over the budget set and the recourse's KKT conditions, with a binary for each co
 Unlike in the paper, the bounds include c'x, and a point without recourse joins the master too.
 
 Dual big-Ms. One slack t ≥ 0, at a price π, eases every inequality. Their multipliers then sum to at
-most π, which is the big-M; equalities need none. π is twice what the known points need.
+most π, and an LP over the dual finds each one's greatest. π is twice what the known points need.
 
 Primal big-Ms. Each is the greatest slack of its row, by an LP over the set and all recourse with
 t ≤ `SLACK` and a cost of at most C, a little above the dearest known point.
@@ -21,6 +21,7 @@ plan fixes is substituted, rows that are never tight get no binary, a local asce
 cutoff, and the subproblem proves no more than the gap needs.
 """
 
+import itertools
 import math
 import time
 from dataclasses import dataclass, replace
@@ -402,6 +403,21 @@ class _Subproblem:
         self._tight, self._most = rows.keep(np.flatnonzero(tight)), most[tight & ~rows.equality]
         self.binaries = len(self._most) + 1
 
+    def _bound_duals(self, price: float) -> tuple[Floats, Floats]:
+        """Find the least and the greatest multiplier of each inequality."""
+        rows, assembly = self._tight, Assembly()
+        duals = assembly.columns(len(rows.equality), np.where(rows.equality, -np.inf, 0.0))
+        assembly.rows([(duals, rows.F.T)], rows.d, rows.d)
+        assembly.rows([(duals, 1.0 * ~rows.equality[None])], upper=price)
+        highs = self.solver.load(assembly.program(), presolve="off", simplex_strategy=4)
+        low, high = np.full((2, assembly.width), price)
+        for i, sign in itertools.product(np.flatnonzero(~rows.equality), (-1.0, 1.0)):
+            if sign < 0 or low[i] > 0:
+                values = self._minimise(highs, sign * (np.arange(assembly.width) == i))
+                low = np.minimum(low, 0.0 if values is None else values)
+                high[i] = values[i] + SLACK / 10 if values is not None and sign < 0 else high[i]
+        return low[~rows.equality], high[~rows.equality]
+
     def _kkt(self, cutoff: float, least: float, **options: Any) -> Any:
         """Maximise the cost, from `cutoff` to C, over the KKT points with t ≥ `least`."""
         rows, price, cost = self._tight, 2 * self._enough, self._cost.copy()
@@ -411,9 +427,10 @@ class _Subproblem:
         duals = assembly.columns(len(rows.equality), np.where(rows.equality, -np.inf, 0.0))
         assembly.rows([(duals, rows.F.T)], rows.d, rows.d)
         # w = 1 makes a row tight, and w = 0 its multiplier 0.
-        w = assembly.columns(len(loose), 0, 1, integer=True)
+        low, high = self._bound_duals(price)
+        w = assembly.columns(len(loose), low > SLACK / 10, 1, integer=True)
         identity = sparse.eye_array(len(rows.equality), format="csr")
-        assembly.rows([(duals, identity[loose]), (w, -price * identity[loose][:, loose])], upper=0)
+        assembly.rows([(duals, identity[loose]), (w, -sparse.diags_array(high))], upper=0)
         so_far = assembly.program()
         terms = [(primal, so_far.A[loose][:, primal]), (w, sparse.diags_array(self._most))]
         assembly.rows(terms, upper=so_far.row_lower[loose] + self._most)

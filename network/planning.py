@@ -19,6 +19,10 @@ from gridhedge.network.settling import Linearisation, solve_study
 from gridhedge.network.study import Study
 
 FORMAT = 1  # of `Plan.to_dict`
+POINT_CAVEAT = (
+    "\nThis is proven for losses linearised at one operating point. A plan with lower losses may"
+    " still meet a limit that is missed only narrowly."
+)
 
 
 @dataclass(frozen=True)
@@ -88,7 +92,8 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
     formulation, result, dispatcher = solved.formulation, solved.result, solved.dispatcher
     timeline, model = formulation.grid.timeline, formulation.grid.model
     if result.status == Status.INFEASIBLE and result.worst_case:
-        result = replace(result, message=explain(formulation, result.worst_case.points))
+        message = explain(formulation, result.worst_case.points)
+        result = replace(result, message=message + POINT_CAVEAT * bool(formulation.point))
     found = Plan(study.name, formulation.description, timeline.basis, result, clock.elapsed())
     if result.x is None or result.worst_case is None or dispatcher is None:
         return found

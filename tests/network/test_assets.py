@@ -130,6 +130,7 @@ def test_false_losses_do_not_help_the_yearly_power_factor(tmp_path):
     found = plan(chain(tmp_path, grid, mvar=-0.41, flow__law="linearised", **FLAT))
     assert found.result.status == "infeasible"
     assert "yearly power factor of 0.95: year 1" in found.result.message
+    assert "linearised at one operating point" in found.result.message
 
 
 @pytest.mark.parametrize(

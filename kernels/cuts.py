@@ -121,3 +121,36 @@ def start_from(lp: Simplex, side: Ints) -> None:
             count += 1
     if count == len(lp.basic):
         lp.scalars[STATE] = UNFACTORED
+
+
+@kernel
+def tighten(pool: Pool, fixed: int, whole: Ints, lower: Floats, upper: Floats) -> bool:
+    """Narrow the bounds of the columns flagged `whole` by the fixed rows. False if none can hold.
+
+    Once a budget is nearly spent, this rules out all that no longer fits in one step.
+    """
+    for _ in range(8):
+        changed = False
+        for i in range(fixed):
+            for sign in (1.0, -1.0):
+                room, size = pool.upper[i] if sign > 0 else -pool.lower[i], 1.0
+                if room == np.inf:
+                    continue
+                for p in range(pool.start[i], pool.start[i + 1]):
+                    value, j = sign * pool.value[p], pool.column[p]
+                    least = value * (lower[j] if value > 0.0 else upper[j]) if value else 0.0
+                    room, size = room - least, size + abs(least)
+                room += 1e-7 * size
+                if room < 0.0:
+                    return False
+                for p in range(pool.start[i], pool.start[i + 1]):
+                    value, j = sign * pool.value[p], pool.column[p]
+                    if whole[j] and abs(value) * (upper[j] - lower[j]) > room:
+                        steps, changed = np.floor(room / abs(value)), True
+                        if value > 0.0:
+                            upper[j] = lower[j] + steps
+                        else:
+                            lower[j] = upper[j] - steps
+        if not changed:
+            break
+    return True

@@ -13,7 +13,7 @@ from gridhedge.kernels.arrays import Floats, Mask
 from gridhedge.network.expression import Terms
 from gridhedge.network.flow import PowerFlow, power_flow
 from gridhedge.network.formulate import build_grid
-from gridhedge.network.laws import OperatingPoint
+from gridhedge.network.losses import OperatingPoint
 from gridhedge.network.study import Study
 
 TIE_BREAK = 1e-5  # the price of losses, as a share of the least price in the study

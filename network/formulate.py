@@ -11,7 +11,7 @@ from gridhedge.kernels.arrays import Floats
 from gridhedge.network.expression import Terms
 from gridhedge.network.factors import Factors
 from gridhedge.network.grid import Grid
-from gridhedge.network.laws import OperatingPoint
+from gridhedge.network.losses import OperatingPoint
 from gridhedge.network.points import unplanned_point
 from gridhedge.network.study import Study, about
 

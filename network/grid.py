@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridhedge.kernels.arrays import Floats, Ints
-from gridhedge.network.expression import Terms
+from gridhedge.network.expression import ABSENT, Terms
 from gridhedge.network.factors import Factors
 from gridhedge.network.feeder import Feeder
 from gridhedge.network.model import Model
@@ -106,6 +106,17 @@ class Grid:
     def at_lines(self, lines: Ints) -> list[str]:
         names = self.feeder.line_names
         return [f"line {names[line]}" for line in lines]
+
+    def beyond(self, at_buses: Terms) -> Terms:
+        """For each line, add up terms in ξ or constants over the buses that it feeds."""
+        feeder, width = self.feeder, len(self.factors) + 1  # the last place holds a constant
+        table = np.zeros((at_buses.size, width, len(at_buses.value)))
+        np.add.at(table, (at_buses.row, at_buses.xi), at_buses.value.T)
+        for near, far in zip(feeder.line_from[::-1], feeder.line_to[::-1], strict=True):
+            table[near] += table[far]
+        line, place = np.nonzero(table[feeder.line_to].any(axis=2))
+        terms = Terms.of(len(line), xi=np.where(place == width - 1, ABSENT, place))
+        return (terms * table[feeder.line_to[line], place].T).to(line, len(feeder.line_to))
 
     def priced(self, amount: Terms, price: Price) -> Terms:
         """Multiply by a price, which grows by year: a number, one for each hour, or a column."""

@@ -4,35 +4,23 @@ For a line with P + jQ arriving at its far end, squared current ℓ and squared 
 
     sent = P + jQ + (r + jx) ℓ        v_near − v_far = 2 (r P + x Q) + (r² + x²) ℓ.
 
-The linear law sets ℓ = 0. The linearised law replaces P² and Q² in ℓ = (P² + Q²) / v_far by their
-tangents at an operating point, each cut off at 0, where it would turn negative.
+The linear law sets ℓ = 0, and the linearised law approximates ℓ = (P² + Q²) / v_far.
 """
 
 import itertools
-from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from gridhedge.kernels.arrays import Floats, Ints
-from gridhedge.network.ceilings import flow_ceilings
+from gridhedge.kernels.arrays import Floats
 from gridhedge.network.expression import Terms
-from gridhedge.network.grid import Conductor, Grid
+from gridhedge.network.grid import Grid
+from gridhedge.network.losses import OperatingPoint, carry_with_losses
+from gridhedge.network.lossless import carry_without_losses
 from gridhedge.network.schema import NotNegative, Positive, Table
 
 LOSS_PIECES = 6
-FAINT_FLOW = 5e-4  # of the feeder's load: a flow whose losses are left out
-
-
-@dataclass(frozen=True, eq=False)
-class OperatingPoint:
-    """P, Q and v at the far end of each line, before any regulator, in each period."""
-
-    active: Floats
-    reactive: Floats
-    voltage: Floats
-    losses: Floats  # active and reactive, over all lines
 
 
 class FlowLaw(Table):
@@ -63,7 +51,7 @@ class FlowLaw(Table):
         buses, lines = grid.at_buses(np.arange(count)), grid.at_lines(np.arange(count - 1))
         v_far = model.operate(count - 1, -np.inf)
         v = v_far.to(far, count) + feeder.source_voltage_pu**2 * (np.arange(count) == feeder.source)
-        P, Q, lost_p, lost_q, drop = _carry(grid, point, high**2 if ceilings else None)
+        P, Q, lost_p, lost_q, drop = carry_with_losses(grid, point) if point else carry_without_losses(grid, high**2 if ceilings else None)
         for name, flow, lost, injection, shunt in (
             ("active power balance", P, lost_p, grid.active, feeder.shunt_mw),
             ("reactive power balance", Q, lost_q, grid.reactive, feeder.shunt_mvar),
@@ -82,7 +70,11 @@ class FlowLaw(Table):
             Q,
             np.minimum(np.sqrt(point.voltage), low) if point else np.ones((1, count - 1)),
         )
-        grid.voltage, grid.losses, grid.reactive_losses = v, lost_p.total(), lost_q.total()
+        grid.voltage = v
+        if point:  # columns of their own, so that costs and yearly rows can hold them
+            grid.losses, grid.reactive_losses = model.operate(1, -np.inf), model.operate(1, -np.inf)
+            for total, lost in ((grid.losses, lost_p), (grid.reactive_losses, lost_q)):
+                model.require("losses", ["all lines"], total - lost.total(), zero=True)
         grid.add_yearly(point.losses if point else np.zeros((2, len(grid.timeline.hours))))
         if ties:  # high taps, like low flows, mean low losses
             grid.ties = -1e-2 * boost.total() + (
@@ -104,55 +96,6 @@ class FlowLaw(Table):
             for sign in (1, -1):
                 room = reach * rating - sign * along
                 grid.model.require("rating", grid.at_lines(rated), room, kind="limit")
-
-
-def _carry(grid: Grid, point: OperatingPoint | None, highest: float | None) -> list[Terms]:
-    """Return each line's P, Q, active and reactive loss, and drop in squared voltage.
-
-    Each conductor that a line may have carries a flow of its own, which is 0 unless it is chosen.
-    """
-    feeder, count = grid.feeder, len(grid.feeder.r_pu)
-    replaced = sum((c.chosen.to(c.lines, count) for c in grid.conductors), Terms.zero(count))
-    present = Conductor(np.arange(count), feeder.r_pu, feeder.x_pu, feeder.rating_mva, 1 - replaced)
-    at = None
-    if point:
-        faint = FAINT_FLOW * np.hypot(feeder.load_mw, feeder.load_mvar).sum()
-        at = np.array([np.where(np.abs(f) > faint, f, 0.0) for f in (point.active, point.reactive)])
-    slopes = np.zeros((2, 1, count)) if point is None or at is None else 2 * at / point.voltage
-    ceilings = flow_ceilings(grid, slopes, highest) if highest and grid.conductors else None
-    totals = [Terms.zero(count)] * 5
-    for conductor in (present, *grid.conductors):
-        own, flows, current = conductor.lines, [], Terms.zero(len(conductor.lines))
-        choices = np.flatnonzero(np.isin(own, replaced.row))
-        for part in range(2):
-            flow, steep = _flow(grid, conductor, None if at is None else at[part][:, own], choices)
-            flows.append(flow)
-            current += steep * np.abs(slopes[part][:, own])
-            if ceilings and conductor is not present:
-                room = ceilings[part][own] * conductor.chosen - flow
-                grid.model.require("conductor choice", grid.at_lines(own), room, kind="law")
-        r, x = conductor.r_pu, conductor.x_pu
-        drop = 2 * (r * flows[0] + x * flows[1]) + (r**2 + x**2) * current
-        parts = (*flows, r * current, x * current, drop)
-        totals = [total + part.to(own, count) for total, part in zip(totals, parts, strict=True)]
-    return totals
-
-
-def _flow(
-    grid: Grid, conductor: Conductor, at: Floats | None, choices: Ints
-) -> tuple[Terms, Terms]:
-    """Return a flow, and its part beyond half of `at`: there the tangent of its square passes 0."""
-    model, own = grid.model, conductor.lines
-    flat, steep, sign = model.operate(len(own), -np.inf), Terms.zero(len(own)), np.ones(len(own))
-    if at is not None:
-        steep, sign = model.operate(len(own)), np.where(at < 0, -1.0, 1.0)
-        model.require(
-            "losses", grid.at_lines(own), np.abs(at) / 2 * conductor.chosen - flat, kind="law"
-        )
-    most = (conductor.rating_mva + grid.most_added_rating[own])[choices] * conductor.chosen[choices]
-    for room in (most + flat[choices], most - (flat if at is None else steep)[choices]):
-        model.require("conductor choice", grid.at_lines(own[choices]), room, kind="law")
-    return sign * (flat + steep), steep
 
 
 def _regulate(grid: Grid, v_far: Terms, highest: float) -> Terms:

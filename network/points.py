@@ -6,7 +6,7 @@ from gridhedge.kernels.arrays import Floats
 from gridhedge.network.feeder import Feeder
 from gridhedge.network.flow import PowerFlow, power_flow
 from gridhedge.network.grid import Grid
-from gridhedge.network.laws import OperatingPoint
+from gridhedge.network.losses import OperatingPoint
 
 LIGHT = 1e-3
 
@@ -17,7 +17,7 @@ def point_of(feeder: Feeder, flow: PowerFlow, ratio: Floats | float = 1.0) -> Op
     voltage = (flow.voltage_pu[:, feeder.line_to] / ratio) ** 2
     lost = np.array([feeder.r_pu * squared, feeder.x_pu * squared])
     return OperatingPoint(
-        flow.line_mw - lost[0], flow.line_mvar - lost[1], voltage, lost.sum(axis=2)
+        flow.line_mw - lost[0], flow.line_mvar - lost[1], voltage, lost.sum(axis=2), feeder.r_pu, feeder.x_pu
     )
 
 
@@ -37,4 +37,4 @@ def unplanned_point(grid: Grid, lowest_pu: float) -> OperatingPoint:
     voltage = np.maximum(point.voltage, lowest_pu**2)
     squared = (active**2 + reactive**2) / voltage
     losses = np.array([squared @ grid.feeder.r_pu, squared @ grid.feeder.x_pu])
-    return OperatingPoint(active, reactive, voltage, losses)
+    return OperatingPoint(active, reactive, voltage, losses, point.r_pu, point.x_pu)

@@ -26,7 +26,7 @@ def instance(size: Size) -> tuple[TwoStage, Floats, Floats]:
     for each in formulation.grid.model.candidates:
         x[each.columns[[list(each.places).index(place) for place in PLAN[each.asset]]]] = 1
     days = size.pick(warm_up=2, quick=30, full=365)
-    return formulation.problem, x, formulation.uncertainty.samples[:days]
+    return formulation.problem, x, formulation.samples[:days]
 
 
 def _kernel(trial: Trial) -> Answer:

@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridhedge.formulations.adversaries.base import Cuts, NoRecourse, feasibility_cuts, tangents
+from gridhedge.formulations.adversaries.base import (
+    Cuts,
+    NoRecourse,
+    feasibility_cuts,
+    tangents,
+    totals_by,
+)
 from gridhedge.formulations.blocks import Blocks
 from gridhedge.formulations.linked import PeriodsFail, PricedLinks, worth_pricing
 from gridhedge.formulations.problem import TwoStage
@@ -121,6 +127,18 @@ class Costing:
             return self.links.solve_periods(x, cell, points, own).slopes[:, points.shape[1] :]
         except (NoRecourse, PeriodsFail) as failed:
             raise self._unserved(x, failed, whole_of) from None
+
+    def by_groups(self, x: Floats, scenario: Floats, group: Ints) -> tuple[Floats, Floats] | None:
+        """The cost and its gradient for groups of cells, leaving out any priced rows."""
+        cell, sums = np.arange(len(group)), Sums(group, np.ones(len(group)), int(group.max()) + 1)
+        points, recourse = self.of_cell(np.tile(scenario, (len(cell), 1)), cell), self.recourse
+        if self.links:
+            plain = np.eye(1, 1 + self.links.rows.shape[1]).repeat(len(cell), axis=0)
+            points, recourse = np.hstack([points, plain]), self.links.recourse
+        batch = recourse.solve(x, cell, points, sums=sums)
+        if not np.isfinite(batch.cost).all():
+            return None
+        return totals_by(group, batch.cost), batch.sums
 
     def _priced(
         self, links: PricedLinks, x: Floats, scenarios: Floats, tolerance: float, passes: int

@@ -14,6 +14,7 @@ from gridhedge.formulations.adversaries.base import (
     Effort,
     Response,
     group_sums,
+    stack,
     tangents,
     totals_by,
     unbounded,
@@ -28,6 +29,7 @@ from gridhedge.formulations.adversaries.corners import (
 )
 from gridhedge.formulations.adversaries.costing import Costing, Unserved
 from gridhedge.formulations.adversaries.part_milp import TIME_SHARE, PartProofs
+from gridhedge.formulations.adversaries.reference import Reference
 from gridhedge.formulations.clock import OutOfTime
 from gridhedge.formulations.linked import Unpriceable
 from gridhedge.formulations.problem import TwoStage
@@ -91,7 +93,10 @@ class _Worst:
 
 
 class RobustAdversary:
-    """One variable for the worst cost of each part, or of each group of many parts."""
+    """One variable for the worst cost of each part, or of each group of many parts.
+
+    Those of a `Reference` follow.
+    """
 
     def __init__(self, problem: TwoStage, recourse: Recourse, region: Region, solver: str) -> None:
         self.costing = Costing(problem, recourse, region)
@@ -101,7 +106,9 @@ class RobustAdversary:
             * min(MAX_GROUPS, self.costing.parts)
             // self.costing.parts
         )
-        self.cost = np.ones(self.group.max() + 1)
+        groups = int(self.group.max()) + 1
+        self.reference = Reference(self.costing, groups)
+        self.cost = np.append(np.ones(groups), np.zeros(self.reference.count))
         self.lower = np.full(len(self.cost), -np.inf)
         self._last, self._failed = region.nominal[None], region.nominal[None][:0]
         self._probes = np.zeros(0, int), self._failed  # cells, and scenarios that hold their points
@@ -130,10 +137,17 @@ class RobustAdversary:
             self._remember(failed)
             on_aux = np.zeros((len(failed.cuts.bound), len(self.cost)))
             cuts = Cuts(failed.cuts.on_x, on_aux, failed.cuts.bound)
+            if failed.cells is None:
+                cuts = stack(cuts, *self.reference.cuts(x))
             return unserved(cuts, np.unique(failed.scenarios, axis=0))
         self._last = last = worst.scenario[None]
         gradients = group_sums(self.group, np.ones(len(self.group)), worst.gradient)
-        cuts = tangents(x, totals_by(self.group, worst.value), gradients, np.eye(len(self.cost)))
+        own = np.eye(len(gradients), len(self.cost))
+        cuts = tangents(x, totals_by(self.group, worst.value), gradients, own)
+        if self.reference.scenario is None:
+            self.reference.scenario = worst.scenario
+        with suppress(OutOfTime):
+            cuts = stack(cuts, *self.reference.cuts(x))
         upper = float(np.maximum(worst.upper, worst.value).sum())
         return Response(cuts, float(worst.value.sum()), upper, lambda: WorstCase(last, np.ones(1)))
 

@@ -13,6 +13,7 @@ from gridhedge.kernels.arrays import Floats, Ints, Mask, Sparse
 MOST_CLUSTERED = 3000  # columns; clustering takes their square in memory
 FRACTIONAL = 1e-6
 COST_WEIGHT = 10.0  # columns whose costs differ by a fifth are as unlike as any cuts make them
+ALIKE = 4.0
 NEIGHBOURS = 4
 
 
@@ -82,11 +83,11 @@ def _cluster(cost: Floats, cuts: Floats) -> tuple[Sparse, Ints]:
     members = [[j] for j in range(count)]
     for left, right in linkage(distance, "average")[:, :2].astype(int):
         members.append(members[left] + members[right])
-    clusters = members[count:]
+    # A sum of columns with very different costs counts nothing that matters.
+    clusters = [own for own in members[count:] if np.abs(cost[own]).max() <= ALIKE * np.abs(cost[own]).min()]
     start = np.cumsum([0, *map(len, clusters)])
-    sums = sparse.csr_array(
-        (np.ones(start[-1]), np.concatenate(clusters), start), (count - 1, count)
-    )
+    columns = np.concatenate([np.zeros(0, int), *clusters])
+    sums = sparse.csr_array((np.ones(len(columns)), columns, start), (len(clusters), count))
     table = squareform(distance)
     np.fill_diagonal(table, np.inf)
     return sums, np.argsort(table, axis=1, kind="stable")[:, : min(NEIGHBOURS, count - 1)]

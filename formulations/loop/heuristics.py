@@ -4,9 +4,9 @@ Each trial is a node with its integers fixed, so the pool of cuts rules most of 
 the adversary, and those that reach it leave cuts for the tree.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from gridhedge.kernels.arrays import Floats
 
 GAIN = 0.05  # of the gap: the least improvement worth a move
 PATIENCE = 40.0  # work spent on moves since the last that gained as much as the gap
-FAR = 1.0
+FAR = 4.0  # gaps above the best plan at which a dive is given up
+DEBUG = False
+DEAD_ENDS = 12
 ADDITIONS = 3  # tried for each plan, and for each plan with one unit dropped
 
 
@@ -26,6 +28,8 @@ class LocalSearch:
         self.cutter, self.lower, self.upper = cutter, root.lower, root.upper
         self.count = len(cutter.master.integers)
         self.price = _stakes(cutter.master.first)[cutter.master.integers]
+        self._rules = itertools.cycle([self._by_stake, self._by_bound])
+        self.schedule = cutter.master.first.schedule[cutter.master.integers]
         self.work = 0.0
         self._tried: set[bytes] = set()
 
@@ -33,8 +37,9 @@ class LocalSearch:
         """Search from a node whose LP gave the objects these values."""
         cutter, record = self.cutter, self.cutter.record
         before, best = cutter.work, hopeful.value if (hopeful := record.hopeful) else math.inf
-        whole = self._dive(replace(node), values[: self.count], best + FAR * abs(best))
+        whole = self._dive(self._near(node, values), values, best + FAR * cutter.record.tolerance(best))
         value = math.inf if whole is None else self._try(whole, math.inf)
+        if DEBUG: print('dive', whole is None, value, cutter.work - before)
         patience = cutter.work + PATIENCE
         while whole is not None and value < math.inf:
             for other in self._neighbours(whole):
@@ -50,22 +55,68 @@ class LocalSearch:
                 break
         self.work += cutter.work - before
 
+    def repair(self, x: Floats) -> None:
+        """Keep what a plan without recourse has built, and add to it."""
+        lower, whole = self.lower.copy(), x[self.cutter.master.integers]
+        lower[: self.count] = np.where(self.schedule, lower[: self.count], whole)
+        node = Node(-math.inf, lower, self.upper)
+        values = self.cutter.cut(node, math.inf, 8).values
+        if node.bound < math.inf and (found := self._dive(node, values, math.inf)) is not None:
+            self._try(found, math.inf)
+
+    def _near(self, node: Node, values: Floats) -> Node:
+        """Rule out whatever costs something and is not used in `values`, and free the sums.
+
+        Cuts promise too much for columns that they have not seen in use, and would lead a dive astray.
+        """
+        own, upper = slice(self.count), self.upper.copy()
+        costs = self.cutter.master.first.c[self.cutter.master.integers]
+        unused = (values[own] <= self.lower[own] + FRACTIONAL) & (costs > 0)
+        upper[own][unused] = self.lower[own][unused]
+        return Node(-math.inf, self.lower, upper, node.basis)
+
     def _dive(self, node: Node, values: Floats, cutoff: float) -> Floats | None:
-        """Round up the costliest fraction, or else down, until none is left."""
-        for _ in range(4 * self.count):
-            part = np.where(values % 1 < 1 - FRACTIONAL, values % 1, 0.0)
-            if part.max() <= FRACTIONAL:
-                return np.round(values) + 0.0
-            j = int(np.argmax(part * self.price * (part > FRACTIONAL)))
-            for up in (True, False):
-                child = node.child(j, values[j], up)
-                found = self.cutter.cut(child, cutoff, 1)
-                if child.bound < cutoff:
-                    node, values = child, found.values[: self.count]
+        """Branch until no fraction is left, going back from a dead end to the last open choice."""
+        rule, failures = next(self._rules), 0
+        waiting: list[Node] = []
+        while failures < DEAD_ENDS and len(waiting) < 4 * self.count:
+            if self.cutter.branching.choose(values) is None:
+                return np.round(values[: self.count]) + 0.0
+            waiting += rule(node, values)
+            for tried in range(len(waiting)):
+                node = waiting.pop()
+                if node.bound < cutoff:
+                    values = self.cutter.cut(node, cutoff, 1).values
+                if node.bound < cutoff:
                     break
+                failures += tried > 0
             else:
                 break
         return None
+
+    def _by_bound(self, node: Node, values: Floats) -> list[Node]:
+        """Branch as the tree would, and take first the side whose LP costs less."""
+        chosen = self.cutter.choose(node, values, math.inf)
+        children = [node.child(chosen, values[chosen], up) for up in (False, True)]
+        for child in children:
+            self.cutter.bound(child, math.inf)
+        return sorted(children, reverse=True)
+
+    def _by_stake(self, node: Node, values: Floats) -> list[Node]:
+        """Round up the costliest fraction, which leaves slack for the rest."""
+        part = values[: self.count] % 1
+        part[np.minimum(part, 1 - part) <= FRACTIONAL] = 0.0
+        if not part.any():
+            return self._by_bound(node, values)
+        chosen = int(np.argmax(part * self.price))
+        children = [node.child(chosen, values[chosen], up) for up in (False, True)]
+        if self.schedule[chosen] and np.count_nonzero(part) > 2:
+            # Periods hardly interact, so round the clearer half of all settings at once.
+            error = np.abs(part - np.round(part))
+            own = np.flatnonzero(self.schedule & (part > 0) & (error <= np.median(error[part > 0])))
+            children.append(Node(node.bound, node.lower.copy(), node.upper.copy(), node.basis))
+            children[-1].lower[own] = children[-1].upper[own] = np.round(values[own])
+        return children
 
     def _try(self, whole: Floats, best: float) -> float:
         """The least cost with these integers, or inf if that does not improve on `best`."""
@@ -86,9 +137,8 @@ class LocalSearch:
             other[j] += step
             return other
 
-        master = self.cutter.master
         held = np.flatnonzero(
-            (whole > self.lower[: self.count]) & ~master.first.schedule[master.integers]
+            (whole > self.lower[: self.count]) & ~self.schedule
         )
         dropped = [changed(whole, j, -1) for j in held]
         yield from dropped

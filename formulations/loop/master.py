@@ -12,6 +12,7 @@ from gridhedge.formulations.clock import Clock, OutOfTime
 from gridhedge.formulations.copies import power_of_two
 from gridhedge.formulations.problem import FirstStage
 from gridhedge.kernels.arrays import Floats, Sparse
+from gridhedge.kernels.cuts import tighten
 from gridhedge.kernels.pooled import TOLERANCE, Basis, PooledLP
 from gridhedge.kernels.solvers import Outcome, SolverError
 
@@ -41,7 +42,8 @@ class Master:
         self._covered = np.isfinite(adversary.lower)  # the auxiliary variables that have a floor
         # Cuts that ought to move the answer and do not have met the limits of rounding.
         self._last, self._expects_change, self._unmoved = np.zeros(0), False, 0
-        self._steepest = np.abs(first.c)
+        self._steepest, self._is_empty = np.abs(first.c), False
+        self._whole = np.append(first.integer, np.zeros(len(adversary.cost))).astype(np.int64)
         self._lp = self._new_lp(solver, threads)
 
     def cuts(self) -> Floats:
@@ -66,6 +68,7 @@ class Master:
         sums = slice(lp.fixed - len(lower) + count, lp.fixed)
         lp.pool.lower[sums], lp.pool.upper[sums] = lower[count:], upper[count:]
         lp.basis = basis or lp.basis
+        self._is_empty = not tighten(lp.pool, lp.fixed, self._whole, lp.lower, lp.upper)
 
     def add(self, cuts: Cuts, at: Relaxed | None) -> bool:
         """Pool the cuts, and say whether any of them cuts off `at`."""
@@ -87,7 +90,7 @@ class Master:
         """Solve over the whole pool, or until the bound reaches `cutoff`."""
         lp = self._lp
         with self.clock.phase("master"):
-            proven = bool(self._covered.all())
+            proven = bool(self._covered[self.adversary.cost > 0].all())
             outcome, z = self._run(cutoff if proven else math.inf)
             if outcome == Outcome.UNBOUNDED:
                 proven, (outcome, z) = False, self._within_box()
@@ -161,6 +164,8 @@ class Master:
 
     def _run(self, cutoff: float) -> tuple[Outcome, Floats]:
         self.clock.check()
+        if self._is_empty:
+            return Outcome.INFEASIBLE, np.zeros(0)
         outcome, z = self._lp.solve(cutoff, self.clock.left())
         if outcome == Outcome.STOPPED:
             raise OutOfTime

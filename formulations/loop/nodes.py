@@ -18,6 +18,7 @@ from gridhedge.kernels.pooled import Basis
 PROOF_SHARE = 0.1  # of the gap, left to the adversary's proof
 PROOF_TIME = 0.6  # the share of a time limit after which the best plan is proven first
 NUDGE = 0.03
+LOOK_AHEAD = 8  # candidates whose branches are tried on the master before one is chosen
 CLOSE = 0.2  # of the gap: a fractional plan whose cuts gain less is left to branching
 
 _newest_first = itertools.count(0, -1)
@@ -133,7 +134,32 @@ class Cutter:
             raise Unbounded
         return self.master.widen()
 
-    def cut(self, node: Node, cutoff: float, rounds: int) -> Cut:
+    def bound(self, node: Node, cutoff: float) -> None:
+        """Raise the node's bound by the cuts that are there already."""
+        self.master.restrict(node.lower, node.upper, node.basis)
+        relaxed = self.master.solve(cutoff)
+        node.bound, node.basis = max(node.bound, relaxed.bound), relaxed.basis
+
+    def choose(self, node: Node, values: Floats, cutoff: float) -> int:
+        """Pick one of the fractional objects, trying out those of which nothing is known."""
+        for j in self.branching.untried(values, LOOK_AHEAD):
+            for up in (False, True):
+                child = node.child(int(j), values[j], up)
+                self.bound(child, cutoff)
+                self.learn(child, node.bound)
+        chosen = self.branching.choose(values)
+        assert chosen is not None
+        return chosen
+
+    def learn(self, node: Node, before: float) -> None:
+        """Note by how much the branch that made the node has raised its bound."""
+        if node.branch and math.isfinite(before):
+            j, up, distance = node.branch
+            reached = min(node.bound, self.record.upper, before + 0.1 * abs(before))
+            self.branching.learn(j, up, max(reached - before, 0.0) / max(distance, 0.01))
+        node.branch = None
+
+    def cut(self, node: Node, cutoff: float, rounds: float) -> Cut:
         """Raise the node's bound towards `cutoff`, cutting a fractional plan `rounds` times."""
         master, record, integers = self.master, self.record, self.master.integers
         master.restrict(node.lower, node.upper, node.basis)
@@ -152,10 +178,10 @@ class Cutter:
                     # Rounding may be what lost the plan: a binary at 1e-7 can switch on a lot.
                     error = np.abs(values - np.round(values))[: len(integers)]
                     return Cut(values, int(error.argmax()) if error.any() else None)
-            elif rounds == 0:
+            elif rounds <= 0:
                 return Cut(values, chosen)
             else:
                 value, progress = self._ask_near(relaxed, relaxed.x)
-                rounds -= 1
+                rounds -= 1 if value < math.inf else 0.25  # without recourse a plan says little
                 if not progress or value - relaxed.bound <= CLOSE * record.tolerance(value):
                     return Cut(values, chosen)

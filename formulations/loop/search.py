@@ -18,7 +18,6 @@ from gridhedge.kernels.arrays import Floats
 
 PROBES = 16  # random roundings, whose cuts show which columns are alike
 CORNER_TRIES = 3  # master's answers without recourse, after which a plan is sought further in
-LOOK_AHEAD = 8  # candidates whose branches are tried on the master before one is chosen
 ROUNDS = 2  # of cuts at a fractional node
 HEURISTIC_SHARE = 0.25  # of all work
 
@@ -89,6 +88,8 @@ def _branch(cutter: Cutter, root: Node) -> bool:
     """
     record, local = cutter.record, LocalSearch(cutter, root)
     nodes, settled = [root], math.inf  # the least bound of the nodes that nothing can raise
+    if record.favourite and not record.plans and local.count:
+        local.repair(np.frombuffer(record.favourite))
     while not record.is_closed():
         cutoff = _cutoff(record)
         if not nodes or nodes[0].bound >= cutoff:
@@ -123,25 +124,10 @@ def _cutoff(record: Record) -> float:
 
 
 def _expand(cutter: Cutter, node: Node, cutoff: float) -> Cut:
-    """Cut a node, and choose a branch by how much earlier and trial branches have gained."""
-    before, master = node.bound, cutter.master
+    """Cut a node, learn what its branch has gained, and choose the next."""
+    before = node.bound
     found = cutter.cut(node, cutoff, ROUNDS)
-    _learn(cutter, node, before)
-    if found.chosen is None:
+    cutter.learn(node, before)
+    if found.chosen is None or cutter.branching.choose(found.values) is None:
         return found
-    for j in cutter.branching.untried(found.values, LOOK_AHEAD):
-        for up in (False, True):
-            child = node.child(int(j), found.values[j], up)
-            master.restrict(child.lower, child.upper, child.basis)
-            child.bound = master.solve(cutoff).bound
-            _learn(cutter, child, node.bound)
-    chosen = cutter.branching.choose(found.values)
-    return found if chosen is None else Cut(found.values, chosen)
-
-
-def _learn(cutter: Cutter, node: Node, before: float) -> None:
-    if node.branch and math.isfinite(before):
-        j, up, distance = node.branch
-        reached = min(node.bound, cutter.record.upper, before + 0.1 * abs(before))
-        cutter.branching.learn(j, up, max(reached - before, 0.0) / max(distance, 0.01))
-    node.branch = None
+    return found._replace(chosen=cutter.choose(node, found.values, cutoff))

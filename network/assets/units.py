@@ -20,6 +20,7 @@ class _Units(Purchased):
     max_sites: Annotated[int, Field(ge=0)] | None = None
     investment_per_mw_year: NotNegative | None = None
     investment_per_unit: NotNegative | None = None
+    lifetime_years: Positive | None = None
     upkeep_per_unit_year: NotNegative = 0.0
     cost_per_mwh: Price = 0.0
 
@@ -35,7 +36,9 @@ class _Units(Purchased):
         yearly = (
             self.investment_per_mw_year or 0.0
         ) * self.capacity_mw + self.upkeep_per_unit_year * level
-        cost = once + yearly * timeline.years
+        if self.lifetime_years and self.investment_per_unit is None:
+            raise ValueError("lifetime_years needs investment_per_unit")
+        cost = once * timeline.years / (self.lifetime_years or timeline.years) + yearly * timeline.years
         count = model.build(
             self.name, places, size=self.capacity_mw, unit="MW", cost=cost, most=self.max_units
         )

@@ -47,7 +47,8 @@ class Recourse:
         lanes = self.threads if len(groups) >= 4 * self.threads and self._is_heavy else 1
 
         def work(lane: int) -> list[tuple[Ints, Batch]]:
-            pieces, threads = [], self.threads // lanes
+            pieces: list[tuple[Ints, Batch]] = []
+            threads = self.threads // lanes
             for members in groups[lane::lanes]:
                 lp = self._lp(int(family[members[0]]) if len(members) else 0)
                 step = threads * min(

@@ -51,7 +51,11 @@ class FlowLaw(Table):
         buses, lines = grid.at_buses(np.arange(count)), grid.at_lines(np.arange(count - 1))
         v_far = model.operate(count - 1, -np.inf)
         v = v_far.to(far, count) + feeder.source_voltage_pu**2 * (np.arange(count) == feeder.source)
-        P, Q, lost_p, lost_q, drop = carry_with_losses(grid, point) if point else carry_without_losses(grid, high**2 if ceilings else None)
+        P, Q, lost_p, lost_q, drop = (
+            carry_with_losses(grid, point)
+            if point
+            else carry_without_losses(grid, high**2 if ceilings else None)
+        )
         for name, flow, lost, injection, shunt in (
             ("active power balance", P, lost_p, grid.active, feeder.shunt_mw),
             ("reactive power balance", Q, lost_q, grid.reactive, feeder.shunt_mvar),

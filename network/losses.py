@@ -51,7 +51,9 @@ def carry_with_losses(grid: Grid, point: OperatingPoint) -> list[Terms]:
     current = (squared_p + squared_q) * (1 / point.voltage)
 
     at_p, at_q = more_p + point.active, more_q + point.reactive
-    at_current = ((at_p + more_p) * point.active + (at_q + more_q) * point.reactive) * (1 / point.voltage)
+    at_current = ((at_p + more_p) * point.active + (at_q + more_q) * point.reactive) * (
+        1 / point.voltage
+    )
 
     def effects(r: Floats, x: Floats, P: Terms, Q: Terms, current: Terms) -> list[Terms]:
         return [r * current, x * current, 2 * (r * P + x * Q) + (r**2 + x**2) * current]
@@ -66,7 +68,12 @@ def carry_with_losses(grid: Grid, point: OperatingPoint) -> list[Terms]:
         for other in grid.conductors:
             r, x = feeder.r_pu.copy(), feeder.x_pu.copy()
             r[other.lines], x[other.lines] = other.r_pu, other.x_pu
-            parts.append([(part[other.lines] * other.chosen).to(other.lines, count) for part in change(present, (r, x))])
+            parts.append(
+                [
+                    (part[other.lines] * other.chosen).to(other.lines, count)
+                    for part in change(present, (r, x))
+                ]
+            )
         totals = [Terms.joined(own) for own in zip(*parts, strict=True)]
     return [P, Q, *totals]
 
@@ -75,13 +82,20 @@ def _square(grid: Grid, touches: list[Floats]) -> tuple[Terms, Terms]:
     """Return a flow on each line, and the greatest of its square's tangents at 0 and `touches`."""
     feeder, model, count = grid.feeder, grid.model, len(grid.feeder.r_pu)
     faint = FAINT_FLOW * np.hypot(feeder.load_mw, feeder.load_mvar).sum()
-    at = np.sort([0 * touches[0], *(np.where(np.abs(own) > faint, own, 0.0) for own in touches)], axis=0)
+    at = np.sort(
+        [0 * touches[0], *(np.where(np.abs(own) > faint, own, 0.0) for own in touches)], axis=0
+    )
     kinks = (at[:-1] + at[1:]) / 2
     below = model.operate(count)
     flow, square = kinks[0] - below, at[0] * at[1] - 2 * at[0] * below
     for k in range(1, len(at)):
         piece = model.operate(count)
         if k < len(kinks):
-            model.require("losses", grid.at_lines(np.arange(count)), kinks[k] - kinks[k - 1] - piece, kind="law")
+            model.require(
+                "losses",
+                grid.at_lines(np.arange(count)),
+                kinks[k] - kinks[k - 1] - piece,
+                kind="law",
+            )
         flow, square = flow + piece, square + 2 * at[k] * piece
     return flow, square

@@ -44,10 +44,15 @@ def flow_ceilings(grid: Grid, highest: float) -> list[Terms] | None:
     if any(np.isinf(draw.total) for draw in grid.draws):
         return None
     feeder, ceilings = grid.feeder, []
-    for reactive, load, shunt in ((False, grid.load, feeder.shunt_mw), (True, grid.reactive_load, feeder.shunt_mvar)):
+    for reactive, load, shunt in (
+        (False, grid.load, feeder.shunt_mw),
+        (True, grid.reactive_load, feeder.shunt_mvar),
+    ):
         ceiling = grid.beyond(replace(load, value=load.value.clip(0.0)) + highest * shunt.clip(0.0))
         for draw in grid.draws:
             each = Terms.of(len(draw.buses)).to(draw.buses, load.size) * draw.each
-            ceiling += (draw.reactive == reactive) * grid.beyond(each).of_plan(np.zeros(0)).clip(max=draw.total)
+            ceiling += (draw.reactive == reactive) * grid.beyond(each).of_plan(np.zeros(0)).clip(
+                max=draw.total
+            )
         ceilings.append(ceiling)
     return ceilings

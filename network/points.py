@@ -17,7 +17,12 @@ def point_of(feeder: Feeder, flow: PowerFlow, ratio: Floats | float = 1.0) -> Op
     voltage = (flow.voltage_pu[:, feeder.line_to] / ratio) ** 2
     lost = np.array([feeder.r_pu * squared, feeder.x_pu * squared])
     return OperatingPoint(
-        flow.line_mw - lost[0], flow.line_mvar - lost[1], voltage, lost.sum(axis=2), feeder.r_pu, feeder.x_pu
+        flow.line_mw - lost[0],
+        flow.line_mvar - lost[1],
+        voltage,
+        lost.sum(axis=2),
+        feeder.r_pu,
+        feeder.x_pu,
     )
 
 

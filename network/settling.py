@@ -1,25 +1,29 @@
 """Solve a study, moving the operating point of its losses until the plan agrees with it.
 
-The model changes with the point, so bounds hold only for the point they were found at, and each round
-starts them afresh. The last plan is kept if it is still within the gap, which is what lets it settle.
+The model changes with the point, so bounds hold only for the point they were found at, and each
+round starts them afresh. The last plan is kept while it is within the gap, which lets it settle.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridhedge.formulations.clock import Clock
+from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import Callback
 from gridhedge.formulations.result import Result, Status
 from gridhedge.formulations.solve import solve_from
+from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.jit import thread_count
 from gridhedge.network.dispatch import Dispatcher
 from gridhedge.network.formulate import Formulation, formulate
+from gridhedge.network.losses import OperatingPoint
 from gridhedge.network.points import point_of
 from gridhedge.network.study import Study, about
 
 ROUNDS = 10
-FIRST_GAP = 0.02  # the first plan serves only to move the point
+LOOSE_GAP = 0.02  # the first plans serve only to move the point
+LOOSE_ROUNDS = 2
 LOSS_ERROR = 0.01
 VOLTAGE_ERROR = 5e-4  # p.u.
 
@@ -48,42 +52,64 @@ class Solved:
 
 def solve_study(study: Study, callback: Callback | None) -> Solved:
     settings, clock = study._file.solver, Clock(study._file.solver.time_limit_s)
-    formulation, start = formulate(study), None
-    for number in range(1, ROUNDS + 1):
-        gap = max(settings.gap, FIRST_GAP) if formulation.point and number == 1 else settings.gap
+    loose, threads = max(settings.gap, LOOSE_GAP), thread_count(settings.threads)
+
+    def run(problem: TwoStage, start: Floats | None, gap: float) -> Result:
         with about(f"{study._path}: solver"):
-            problem, risk, limit = formulation.problem, formulation.uncertainty, clock.left()
-            result = solve_from(
-                start,
-                problem,
-                risk,
-                settings.method,
-                settings.solver,
-                gap,
-                limit,
-                settings.threads,
-                callback,
-            )
+            options = settings.method, settings.solver, gap, clock.left(), threads, callback
+            return solve_from(start, problem, formulation.uncertainty, *options)
+
+    formulation, start = formulate(study), None
+    gap = settings.gap if formulation.point is None else loose
+    solved: Solved | None = None
+    for number in range(1, ROUNDS + 1):
+        result = run(formulation.problem, start, gap)
+        unplanned = number == 1 and formulation.point and formulation.problem._linking
+        if lifted := bool(unplanned and result.status == Status.INFEASIBLE):
+            # The losses before planning may be all that breaks a yearly limit.
+            guide = run(replace(formulation.problem, _linking=None), None, loose)
+            result = result if guide.x is None else guide
         if result.x is None:
-            return Solved(formulation, result)
-        dispatcher = Dispatcher(study, formulation.point, result.x, thread_count(settings.threads))
+            # Out of time, the last round's plan and bounds still hold for their own point.
+            return (
+                _cut_short(solved)
+                if solved and result.status == Status.STOPPED
+                else Solved(formulation, result)
+            )
+        dispatcher = Dispatcher(study, formulation.point, result.x, threads)
         if formulation.point is None:
             return Solved(formulation, result, dispatcher)
-        grid = dispatcher.grid
-        run = dispatcher.run(grid.factors.pick(grid.timeline.mean).reshape(1, -1))
-        fit, point = Linearisation(number, False, None, None), formulation.point
-        if run and run.flow.converged.all():
-            true, modelled = run.flow.loss_mw, run.value(grid.losses).ravel()
-            loss = float(
-                np.max(np.abs(modelled - true) / np.maximum(true, 0.05 * true.max() + 1e-12))
-            )
-            voltage = float(np.abs(np.sqrt(run.value(grid.voltage)[0]) - run.flow.voltage_pu).max())
-            fit = Linearisation(
-                number, loss <= LOSS_ERROR and voltage <= VOLTAGE_ERROR, loss, voltage
-            )
-            point = point_of(dispatcher.feeder, run.flow, run.ratio)
-        done = gap == settings.gap and (fit.settled or point is formulation.point)
-        if done or result.status == Status.STOPPED or number == ROUNDS:
-            break
-        formulation, start = formulate(study, point), result.x
-    return Solved(formulation, result, dispatcher, fit)
+        fit, point = _fit(dispatcher, number)
+        if not lifted:
+            solved = Solved(formulation, result, dispatcher, fit)
+            if result.status == Status.STOPPED or (
+                gap == settings.gap and (fit.settled or not point)
+            ):
+                break
+        gap = settings.gap if fit.settled or number >= LOOSE_ROUNDS else gap
+        formulation, start = formulate(study, point or formulation.point), result.x
+    assert solved is not None
+    if solved.result.status == Status.OPTIMAL and not fit.settled:
+        message = "the plan is optimal for an operating point that does not fit it"
+        return replace(
+            solved, result=replace(solved.result, status=Status.APPROXIMATE, message=message)
+        )
+    return solved
+
+
+def _cut_short(solved: Solved) -> Solved:
+    message = "stopped before the operating point had settled"
+    return replace(solved, result=replace(solved.result, status=Status.STOPPED, message=message))
+
+
+def _fit(dispatcher: Dispatcher, number: int) -> tuple[Linearisation, OperatingPoint | None]:
+    """Compare the model with the AC power flow of its own dispatch, which is the next point."""
+    grid = dispatcher.grid
+    run = dispatcher.run(grid.factors.pick(grid.timeline.mean).reshape(1, -1))
+    if run is None or not run.flow.converged.all():
+        return Linearisation(number, False, None, None), None
+    true, modelled = run.flow.loss_mw, run.value(grid.losses).ravel()
+    loss = float(np.max(np.abs(modelled - true) / np.maximum(true, 0.05 * true.max() + 1e-12)))
+    voltage = float(np.abs(np.sqrt(run.value(grid.voltage)[0]) - run.flow.voltage_pu).max())
+    fit = Linearisation(number, loss <= LOSS_ERROR and voltage <= VOLTAGE_ERROR, loss, voltage)
+    return fit, point_of(dispatcher.feeder, run.flow, run.ratio)

@@ -84,7 +84,9 @@ def _cluster(cost: Floats, cuts: Floats) -> tuple[Sparse, Ints]:
     for left, right in linkage(distance, "average")[:, :2].astype(int):
         members.append(members[left] + members[right])
     # A sum of columns with very different costs counts nothing that matters.
-    clusters = [own for own in members[count:] if np.abs(cost[own]).max() <= ALIKE * np.abs(cost[own]).min()]
+    clusters = [
+        own for own in members[count:] if np.abs(cost[own]).max() <= ALIKE * np.abs(cost[own]).min()
+    ]
     start = np.cumsum([0, *map(len, clusters)])
     columns = np.concatenate([np.zeros(0, int), *clusters])
     sums = sparse.csr_array((np.ones(len(columns)), columns, start), (len(clusters), count))

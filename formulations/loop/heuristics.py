@@ -18,7 +18,6 @@ from gridhedge.kernels.arrays import Floats
 GAIN = 0.05  # of the gap: the least improvement worth a move
 PATIENCE = 40.0  # work spent on moves since the last that gained as much as the gap
 FAR = 4.0  # gaps above the best plan at which a dive is given up
-DEBUG = False
 DEAD_ENDS = 12
 ADDITIONS = 3  # tried for each plan, and for each plan with one unit dropped
 
@@ -37,9 +36,10 @@ class LocalSearch:
         """Search from a node whose LP gave the objects these values."""
         cutter, record = self.cutter, self.cutter.record
         before, best = cutter.work, hopeful.value if (hopeful := record.hopeful) else math.inf
-        whole = self._dive(self._near(node, values), values, best + FAR * cutter.record.tolerance(best))
+        whole = self._dive(
+            self._near(node, values), values, best + FAR * cutter.record.tolerance(best)
+        )
         value = math.inf if whole is None else self._try(whole, math.inf)
-        if DEBUG: print('dive', whole is None, value, cutter.work - before)
         patience = cutter.work + PATIENCE
         while whole is not None and value < math.inf:
             for other in self._neighbours(whole):
@@ -137,9 +137,7 @@ class LocalSearch:
             other[j] += step
             return other
 
-        held = np.flatnonzero(
-            (whole > self.lower[: self.count]) & ~self.schedule
-        )
+        held = np.flatnonzero((whole > self.lower[: self.count]) & ~self.schedule)
         dropped = [changed(whole, j, -1) for j in held]
         yield from dropped
         for j, rest in zip(held, dropped, strict=True):

@@ -38,7 +38,10 @@ class _Units(Purchased):
         ) * self.capacity_mw + self.upkeep_per_unit_year * level
         if self.lifetime_years and self.investment_per_unit is None:
             raise ValueError("lifetime_years needs investment_per_unit")
-        cost = once * timeline.years / (self.lifetime_years or timeline.years) + yearly * timeline.years
+        cost = (
+            once * timeline.years / (self.lifetime_years or timeline.years)
+            + yearly * timeline.years
+        )
         count = model.build(
             self.name, places, size=self.capacity_mw, unit="MW", cost=cost, most=self.max_units
         )

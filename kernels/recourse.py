@@ -1,6 +1,6 @@
 """The recourse kernel: a batch of points in; costs, dual vertices, cuts and rays out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,11 @@ from gridhedge.kernels.simplex import (
     new_simplex,
     ray_violation,
 )
-from gridhedge.kernels.solvers import Outcome, Program, Session, SolverError
+from gridhedge.kernels.solvers import Outcome, Program, Session, SolverError, solve_program
 from gridhedge.kernels.standard_form import fold
 
 LARGE = 20_000  # rows from which HiGHS's sparser pivots beat the kernel's
+TIGHT = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 WORK_PER_THREAD = 150_000  # points × variables below which a thread costs more than it saves
 
 
@@ -171,9 +172,8 @@ class _Worker:
         cost, lower, upper = lp.cost / cost_unit, lp.lower / unit, lp.upper / unit
         if self.session is None:
             zero = np.zeros(len(lp.basic))
-            tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
             self.session = Session(
-                Program(cost, M, zero, zero, lower, upper), "highs", threads=1, options=tight
+                Program(cost, M, zero, zero, lower, upper), "highs", threads=1, options=TIGHT
             )
         self.session.set_cost(np.arange(len(z)), cost)
         self.session.set_bounds(np.arange(len(z)), lower, upper)
@@ -187,17 +187,38 @@ class _Worker:
             assert solution.reduced_costs is not None
             z[:], reduced[:] = solution.z * unit, solution.reduced_costs * cost_unit
             return OPTIMAL
-        ray = self.session.ray() if solution.outcome == Outcome.INFEASIBLE else None
-        if ray is not None:
-            lp.row[:] = -(M.T @ ray) / np.abs(ray).max()
-            lp.row[np.abs(lp.row) < 1e-9] = 0.0
-            if ray_violation(lp) > 0:
+        if solution.outcome == Outcome.INFEASIBLE:
+            if self._take_ray(M, self.session.ray()):
+                return INFEASIBLE
+            # The duals of the least violation are a ray too, and a better conditioned one.
+            program, eye = self.session.program(), sparse.eye_array(M.shape[0])
+            more = np.ones(2 * M.shape[0])
+            elastic = replace(
+                program,
+                cost=np.append(0 * cost, more),
+                A=sparse.hstack([M, eye, -eye], format="csr"),
+                lower=np.append(lower, 0 * more),
+                upper=np.append(upper, np.inf * more),
+            )
+            if self._take_ray(
+                M, solve_program(elastic, "highs", threads=1, options=TIGHT).row_duals
+            ):
                 return INFEASIBLE
         raise SolverError(
             f"HiGHS could not settle a recourse problem (it ended {solution.outcome});"
             " the likely cause is coefficients of very different sizes.",
             self.session.program(),
         )
+
+    def _take_ray(self, M: Sparse, ray: Floats | None) -> bool:
+        """Keep a solver's ray if it proves infeasibility, to within that solver's tolerance."""
+        if ray is None or not ray.any():
+            return False
+        lp = self.lp
+        lp.row[:] = -(M.T @ ray) / np.abs(ray).max()
+        unlimited = np.isinf(np.where(lp.row > 0, lp.lower, lp.upper))
+        lp.row[unlimited & (np.abs(lp.row) < 1e-8)] = 0.0
+        return bool(ray_violation(lp) > 0)
 
 
 def _plain(values: Any, dtype: type) -> Any:

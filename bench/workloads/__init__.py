@@ -5,10 +5,22 @@ from collections.abc import Sequence
 from gridhedge.bench.workload import Workload
 from gridhedge.bench.workloads.plans import FACTORS, STOCHASTIC, YEAR
 from gridhedge.bench.workloads.recourse import RECOURSE
+from gridhedge.bench.workloads.reinforcement import CASES, LARGE_12, LARGE_96, VIOLATIONS
 from gridhedge.bench.workloads.robust import ROBUST
 from gridhedge.bench.workloads.training_days import TRAINING_DAYS
 
-WORKLOADS = (RECOURSE, STOCHASTIC, YEAR, FACTORS, TRAINING_DAYS, ROBUST)
+WORKLOADS = (
+    RECOURSE,
+    STOCHASTIC,
+    YEAR,
+    FACTORS,
+    TRAINING_DAYS,
+    ROBUST,
+    CASES,
+    VIOLATIONS,
+    LARGE_12,
+    LARGE_96,
+)
 
 
 def select(names: Sequence[str]) -> list[Workload]:

@@ -49,7 +49,7 @@ class Branching:
     def untried(self, values: Floats, most: int) -> Ints:
         """Those of the most promising objects of which nothing is known yet."""
         ranked = self._rank(values)[:most]
-        return ranked[self._trials[:, ranked].min(axis=0) == 0]
+        return np.compress(self._trials[:, ranked].min(axis=0) == 0, ranked)
 
     def _rank(self, values: Floats) -> Ints:
         down = values % 1

@@ -37,7 +37,9 @@ class LocalSearch:
         cutter, record = self.cutter, self.cutter.record
         before, best = cutter.work, hopeful.value if (hopeful := record.hopeful) else math.inf
         whole = self._dive(
-            self._near(node, values), values, best + FAR * cutter.record.tolerance(best)
+            Node(-math.inf, self.lower, self.upper, node.basis),
+            values,
+            best + FAR * cutter.record.tolerance(best),
         )
         value = math.inf if whole is None else self._try(whole, math.inf)
         patience = cutter.work + PATIENCE
@@ -57,42 +59,55 @@ class LocalSearch:
 
     def repair(self, x: Floats) -> None:
         """Keep what a plan without recourse has built, and add to it."""
-        lower, whole = self.lower.copy(), x[self.cutter.master.integers]
-        lower[: self.count] = np.where(self.schedule, lower[: self.count], whole)
-        node = Node(-math.inf, lower, self.upper)
+        node = self._released(x[self.cutter.master.integers])
         values = self.cutter.cut(node, math.inf, 8).values
         if node.bound < math.inf and (found := self._dive(node, values, math.inf)) is not None:
             self._try(found, math.inf)
 
     def _near(self, node: Node, values: Floats) -> Node:
-        """Rule out whatever costs something and is not used in `values`, and free the sums.
+        """Rule out whatever costs something and is not used in `values`.
 
-        Cuts promise too much for columns that they have not seen in use, and would lead a dive astray.
+        Cuts promise too much for columns that they have not seen in use, and lead a dive astray.
         """
-        own, upper = slice(self.count), self.upper.copy()
+        own, upper = slice(self.count), node.upper.copy()
         costs = self.cutter.master.first.c[self.cutter.master.integers]
         unused = (values[own] <= self.lower[own] + FRACTIONAL) & (costs > 0)
         upper[own][unused] = self.lower[own][unused]
-        return Node(-math.inf, self.lower, upper, node.basis)
+        return Node(-math.inf, node.lower, upper, node.basis)
 
     def _dive(self, node: Node, values: Floats, cutoff: float) -> Floats | None:
-        """Branch until no fraction is left, going back from a dead end to the last open choice."""
+        """Branch until no fraction is left.
+
+        At a dead end, keep what has been built but let the LP add anything again. If that does not
+        help, go back to the last open choice.
+        """
         rule, failures = next(self._rules), 0
         waiting: list[Node] = []
+        node = self._near(node, values)
         while failures < DEAD_ENDS and len(waiting) < 4 * self.count:
             if self.cutter.branching.choose(values) is None:
                 return np.round(values[: self.count]) + 0.0
-            waiting += rule(node, values)
-            for tried in range(len(waiting)):
+            children, released = rule(node, values), self._released(node.lower)
+            waiting += [released, *children]
+            while waiting:
                 node = waiting.pop()
                 if node.bound < cutoff:
-                    values = self.cutter.cut(node, cutoff, 1).values
+                    values = self.cutter.cut(node, cutoff, 3 if node is released else 1).values
                 if node.bound < cutoff:
                     break
-                failures += tried > 0
+                failures += node is released or all(node is not child for child in children)
             else:
                 break
+            if node is released:
+                node, failures = self._near(node, values), failures + 1
+            waiting = [other for other in waiting if other is not released]
         return None
+
+    def _released(self, built: Floats) -> Node:
+        """The plans that have built at least this much, with any schedule."""
+        lower = self.lower.copy()
+        lower[: self.count] = np.where(self.schedule, lower[: self.count], built[: self.count])
+        return Node(-math.inf, lower, self.upper)
 
     def _by_bound(self, node: Node, values: Floats) -> list[Node]:
         """Branch as the tree would, and take first the side whose LP costs less."""
@@ -155,7 +170,7 @@ def _stakes(first: FirstStage) -> Floats:
 
     Rounding the units first would commit to more sites than the constraints may allow.
     """
-    stakes = np.abs(first.c) + 1e-6 * np.abs(first.c).max(initial=0.0) + 1e-300
+    stakes: Floats = np.abs(first.c) + 1e-6 * np.abs(first.c).max(initial=0.0) + 1e-300
     pairs = first.A[np.diff(first.A.indptr) == 2]
     column, value = pairs.indices.reshape(-1, 2), pairs.data.reshape(-1, 2)
     for gate, gated in ((0, 1), (1, 0)):

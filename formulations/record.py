@@ -129,8 +129,10 @@ class Record:
             self.plans[x.tobytes()] = plan
 
     def note_unserved(self, points: Floats) -> None:
-        """Keep the points behind some feasibility cuts, each once."""
-        self.unserved.update((point.tobytes(), point) for point in points + 0.0)
+        """Keep the points behind some feasibility cuts, each once, the latest last."""
+        for point in points + 0.0:
+            self.unserved.pop(point.tobytes(), None)
+            self.unserved[point.tobytes()] = point
 
     def report(self, phase: str, lower: float = -math.inf) -> None:
         """End an iteration, with a lower bound that has been proven."""

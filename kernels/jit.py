@@ -5,10 +5,12 @@ host program's thread settings stay as they were and several solves can run at o
 """
 
 import os
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from numbers import Integral
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -19,7 +21,14 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 
+# Numba renews a cached function only when its own file changes, though it holds the code of all
+# that it calls. Naming each after the files that others call into keeps an upgrade from mixing.
+_CALLED = ("factor.py", "simplex.py", "standard_form.py")
+_EDITION = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _CALLED))
+
+
 def _compile(function: Function, **options: bool) -> Function:
+    function.__qualname__ += f"_{_EDITION:08x}"
     settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         return cast(Function, numba.njit(cache=True, **settings)(function))

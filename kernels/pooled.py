@@ -186,7 +186,7 @@ class PooledLP:
         )
 
     def interior(self, time_limit: float | None) -> Floats | None:
-        """A point deep inside the fixed rows and the lasting cuts, as an interior method finds it."""
+        """A point deep inside the fixed rows and the lasting cuts, by an interior method."""
         whole, rows = self.program(), np.isinf(self._used)
         bounds = whole.row_lower[rows], whole.row_upper[rows]
         program = Program(0 * whole.cost, whole.A[rows], *bounds, whole.lower, whole.upper)

@@ -188,9 +188,7 @@ class _Worker:
             z[:], reduced[:] = solution.z * unit, solution.reduced_costs * cost_unit
             return OPTIMAL
         if solution.outcome == Outcome.INFEASIBLE:
-            if self._take_ray(M, self.session.ray()):
-                return INFEASIBLE
-            # The duals of the least violation are a ray too, and a better conditioned one.
+            # The duals of the least violation are a ray, and a well conditioned one.
             program, eye = self.session.program(), sparse.eye_array(M.shape[0])
             more = np.ones(2 * M.shape[0])
             elastic = replace(

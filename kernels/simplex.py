@@ -416,8 +416,10 @@ def solve_lp(matrix: Matrix, factor: Factor, order: Ordering, lp: Simplex, allow
                 lp.scalars[STATE] = NEW_COSTS
             return status
         failures += 1
-        if failures == 3:
+        if failures == 4:
             break
+        if failures == 2:  # a fresh factor has not helped, so the basis itself is to blame
+            lp.scalars[STATE] = COLD
         shifted, primal = False, False
     lp.scalars[STATE] = COLD
     return DOUBTFUL

@@ -1,6 +1,7 @@
 """Why a study has no plan: the fewest days and kinds of limit that already leave none."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,30 +13,47 @@ from gridhedge.kernels.solvers import Outcome, Session
 from gridhedge.network.feeder import name_list
 from gridhedge.network.formulate import Formulation
 from gridhedge.network.model import Rows
+from gridhedge.network.yearly_clash import SECONDS, listed, yearly_clash
 
-SECONDS = 20.0  # for each trial; one that takes longer counts as showing no clash
-MOMENTS_SHOWN = 4
+TIMES_SHOWN = 4
 
 
 def explain(formulation: Formulation, points: Floats) -> str:
     """Name the days, hours and limits that clash, given points that no single plan serves."""
+    if yearly := yearly_clash(formulation, points):
+        return _worded(*yearly)
     clash = _Clash(formulation, points)
-    if not clash.narrow():
-        return "No plan serves every day in the uncertainty set."
-    return clash.describe()
+    return (
+        _worded(*clash.describe())
+        if clash.narrow()
+        else "No plan serves the whole uncertainty set."
+    )
+
+
+def _worded(times: list[str], limits: list[tuple[str, str]]) -> str:
+    places: dict[str, dict[str, None]] = defaultdict(dict)
+    for name, place in limits:
+        places[name][place] = None
+    more = f" and {len(times) - TIMES_SHOWN} more" * (len(times) > TIMES_SHOWN)
+    opening = (
+        f"No plan serves {' together with '.join(times[:TIMES_SHOWN])}{more}."
+        if times
+        else "There is no plan."
+    )
+    lines = [f"- {name}: {name_list(list(own))}" for name, own in places.items()]
+    return "\n".join([f"{opening} Whatever is built, these limits clash with the load:", *lines])
 
 
 class _Clash:
-    """A cell is one block of one point. Rows are known by their kind and place."""
+    """A cell is one period of one point. Rows are known by their kind and place."""
 
     def __init__(self, formulation: Formulation, points: Floats) -> None:
         self.formulation, self.points = formulation, points
-        self.blocks = blocks = find_blocks(formulation.problem)
+        self.blocks = blocks = find_blocks(replace(formulation.problem, _linking=None))
         self.block = np.tile(np.arange(len(blocks)), len(points))
         self.values = blocks.split(points).reshape(len(self.block), blocks.width)
         model = formulation.grid.model
-        self.period_rows, self.plan_rows = _listed(model.rows), _listed(model.limits)
-        self.link_rows = _listed([links.rows for links in model.links])
+        self.period_rows, self.plan_rows = listed(model.rows), listed(model.limits)
 
     def narrow(self) -> bool:
         """Keep a least set of cells that clash, for relaxed integers if that is enough."""
@@ -48,7 +66,7 @@ class _Clash:
                     return True
         return False
 
-    def describe(self) -> str:
+    def describe(self) -> tuple[list[str], list[tuple[str, str]]]:
         """Drop each kind of limit that the clash does not need, and word what is left."""
         session, rows = self._session(self.cells)
         program = session.program()
@@ -67,39 +85,11 @@ class _Clash:
             np.ones(len(rows), bool) if ray is None else np.abs(ray) > 1e-9 * np.abs(ray).max()
         )
         named = involved & limits if (involved & limits).any() else involved
-        places: dict[str, dict[str, None]] = defaultdict(dict)
-        for i in np.flatnonzero(named):
-            places[rows[i][0].name][rows[i][1]] = None
-        lines = [f"- {kind}: {name_list(list(own))}" for kind, own in places.items()]
-        opening = self._opening({rows[i][2] for i in np.flatnonzero(named)} - {(-1, -1)})
-        return "\n".join(
-            [f"{opening} Whatever is built, these limits clash with the load:", *lines]
-        )
-
-    def _opening(self, times: set[tuple[int, int]]) -> str:
-        """Word some points' periods. The period −1 − y stands for all of year y."""
-        factors, timeline = self.formulation.grid.factors, self.formulation.grid.timeline
-        shown = [
-            (day, t)
-            for day, t in sorted(times)
-            if t < 0 or (day, -1 - timeline.year[t]) not in times
-        ]
-        moments = []
-        for day, t in shown[:MOMENTS_SHOWN]:
-            if t >= 0:
-                moments.append(self.formulation.moment(self.points[day], t))
-                continue
-            values = self.points[day].reshape(len(timeline.hours), len(factors))
-            mean = np.average(values, axis=0, weights=timeline.hours * (timeline.year == -1 - t))
-            moments.append(
-                f"year {-t}" + f" with means of {factors.describe(mean)}" * bool(len(factors))
-            )
-        more = f" and {len(shown) - len(moments)} more" * (len(shown) > len(moments))
-        return (
-            f"No plan serves {' together with '.join(moments)}{more}."
-            if times
-            else "There is no plan."
-        )
+        chosen = [rows[i] for i in np.flatnonzero(named)]
+        times = sorted({cell for *_, cell in chosen} - {-1})
+        periods = len(self.blocks)
+        moments = [self.formulation.moment(self.points[t // periods], t % periods) for t in times]
+        return moments, [(block.name, place) for block, place, _ in chosen]
 
     def _least(self, kept: Ints, cells: Ints) -> Ints:
         """The cells that a clash needs beside `kept`, by halving (Junker's QuickXplain)."""
@@ -117,32 +107,18 @@ class _Clash:
 
     def _session(
         self, cells: Ints, named: bool = True
-    ) -> tuple[Session, list[tuple[Rows, str, tuple[int, int]]]]:
-        """The rows of these cells at no cost, and for each its block, place, point and period."""
+    ) -> tuple[Session, list[tuple[Rows, str, int]]]:
+        """The rows of these cells at no cost, and for each its block, place and cell."""
         first, assembly = self.formulation.problem._first, Assembly()
         x = assembly.first_stage(first._replace(c=0 * first.c, integer=first.integer & self.whole))
-        rows = [(*row, (-1, -1)) for row in self.plan_rows]
+        rows = [(*row, -1) for row in self.plan_rows]
         if len(cells):
             copied = copies(self.blocks, self.block[cells], self.values[cells])
             assembly.recourse(x, copied)
             if named:
-                rows += map(self._row, cells[copied.row_copy], copied.row_index)
+                own = zip(cells[copied.row_copy].tolist(), copied.row_index, strict=True)
+                rows += [(*self.period_rows[index], cell) for cell, index in own]
         return Session(assembly.program(), "highs", threads=1), rows
-
-    def _row(self, cell: int, index: int) -> tuple[Rows, str, tuple[int, int]]:
-        day, block = divmod(int(cell), len(self.blocks))
-        periods, each = self.blocks.periods[block], len(self.period_rows)
-        if index < len(periods) * each:
-            return (*self.period_rows[index % each], (day, int(periods[index // each])))
-        link = self.blocks.links[block][index - len(periods) * each]
-        return (
-            *self.link_rows[link],
-            (day, -1 - int(self.formulation.grid.timeline.year[periods[0]])),
-        )
-
-
-def _listed(blocks: list[Rows]) -> list[tuple[Rows, str]]:
-    return [(rows, place) for rows in blocks for place in rows.places]
 
 
 def _infeasible(session: Session) -> bool:

@@ -1,13 +1,14 @@
 """Losses, linearised at an operating point.
 
-In ℓ = (P² + Q²) / v, v is held at the point, and each square becomes the greatest of a few tangents:
-at the point, at a heavier load, and at 0, where the others would turn negative. Capacitors move Q by more than its own
-size, so it also has tangents at its uncompensated value and at a reverse flow. Without those the model
-would credit overcompensation with no losses at all, and plans would chase the point about.
+In ℓ = (P² + Q²) / v, v is held at the point, and each square becomes the greatest of a few
+tangents: at the point, at a heavier load, and at 0, where the others would turn negative.
+Capacitors move Q by more than its own size, so it also has tangents at its uncompensated value and
+at a reverse flow. Without those the model would credit overcompensation with no losses at all, and
+plans would chase the point about.
 
 A conductor other than the point's enters to first order too: its change of impedance meets the
-point's flows, moved with the loads. That needs no bound to switch a flow off, and keeps the relaxation
-tight. The law is exact at the point, which is then moved to the plan.
+point's flows, moved with the loads. That needs no bound to switch a flow off, and keeps the
+relaxation tight. The law is exact at the point, which is then moved to the plan.
 """
 
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ REVERSE = 0.3  # of the reactive load behind the line that leaves the source
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
-    """P, Q and v at the far end of each line, before any regulator, in each period; and its impedance."""
+    """Each line's impedance, and by period P, Q and v at its far end, before any regulator."""
 
     active: Floats
     reactive: Floats

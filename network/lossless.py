@@ -1,8 +1,9 @@
 """Flows without losses, on lines whose conductor may be a choice.
 
 Each conductor that a line may have carries a flow of its own, which is 0 unless it is chosen. Its
-rating would do as the bound for that. But the relaxation could then send a line's whole flow through a
-small fraction of a better conductor, so outward flows are also held to what the loads can take.
+rating would do as the bound for that. But the relaxation could then send a line's whole flow
+through a small fraction of a better conductor, so outward flows are also held to what the loads can
+take.
 """
 
 from dataclasses import replace

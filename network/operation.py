@@ -12,6 +12,7 @@ from gridhedge.network.formulate import Formulation
 from gridhedge.network.laws import FlowLaw
 
 VALUES_AT_ONCE = 1 << 23
+FALSE_LOSSES = 0.02
 AC_TOLERANCE = 1e-3  # by which a limit may be passed before the hour counts as a violation
 
 
@@ -50,6 +51,11 @@ class Operation:
     violated_scenarios: float
     unserved_scenarios: float
     unconverged_hours: int
+
+    @property
+    def has_false_losses(self) -> bool:
+        """Whether the model loses over 2 % more than the AC power flow does."""
+        return self.false_losses_mwh > FALSE_LOSSES * self.losses_mwh + 1e-9
 
 
 def operate(

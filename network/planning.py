@@ -101,15 +101,20 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
     points, weights = result.worst_case.points, result.worst_case.weights
     training = run(formulation.samples, timeline.weights)
     same = np.array_equal(points, formulation.samples) and np.allclose(weights, timeline.weights)
+    worst = training if same else run(points, weights)
+    if worst and worst.has_false_losses and result.status == Status.OPTIMAL:
+        message = "the plan is optimal only for a model that loses more power than the feeder would"
+        result = replace(result, status=Status.APPROXIMATE, message=message)
     return replace(
         found,
+        result=result,
         investments=_investments(model, result.x),
         schedules={
             own.asset: dict(zip(timeline.labels, result.x[own.columns].tolist(), strict=True))
             for own in model.candidates
             if own.schedule and result.x[own.columns].any()
         },
-        worst_case=training if same else run(points, weights),
+        worst_case=worst,
         training=training,
         linearisation=solved.linearisation,
     )

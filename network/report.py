@@ -12,8 +12,6 @@ from gridhedge.network.operation import Extreme, Operation
 from gridhedge.network.planning import Plan
 from gridhedge.network.settling import Linearisation
 
-FALSE_LOSSES = 0.02  # of the AC losses, beyond which the report warns
-
 
 def bounds_text(lower: float, upper: float) -> str:
     """Word two bounds and the gap between them."""
@@ -120,7 +118,7 @@ def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Itera
         if run.unserved_scenarios:
             share = f"{100 * run.unserved_scenarios:.3g}%"
             yield Text(f"{name}: in {share} of them the plan cannot keep every limit.", "bold")
-        if run.false_losses_mwh > FALSE_LOSSES * run.losses_mwh + 1e-9:
+        if run.has_false_losses:
             yield Text(
                 f"{name}: the model has {run.false_losses_mwh:,.4g} MWh of false losses, beyond"
                 " those of the AC power flow. It can burn power that a feeder cannot, to earn a"

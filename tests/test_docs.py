@@ -1,4 +1,4 @@
-"""The manual's examples run as written: its Python blocks, and its commands behind a `$ ` prompt."""
+"""The manual's examples run as written: its Python blocks, and its commands behind `$ `."""
 
 import re
 import shlex

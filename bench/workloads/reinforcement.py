@@ -1,4 +1,4 @@
-"""The `reinforcement` study: the paper's four cases, a 136-bus feeder, and an AC check of its plans."""
+"""The `reinforcement` study: the paper's cases, a 136-bus feeder, and an AC check."""
 
 import math
 from functools import partial
@@ -82,7 +82,7 @@ def _large(trial: Trial, intervals: int) -> Answer:
 
 
 def random_points(budget: Budget, count: int, seed: int) -> Floats:
-    """Half are corners of the set, and half lie at random between a corner and the nominal point."""
+    """Half are corners of the set, and half lie between a corner and the nominal point."""
     rng, region = np.random.default_rng(seed), region_of(budget)
     reach = np.where(region.down + region.up > 0, region.down + region.up, 1.0)
     moves = region.farthest(rng.normal(size=(count, budget.size)) / reach) - region.nominal

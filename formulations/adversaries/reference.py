@@ -2,7 +2,8 @@
 
 Under a budget across periods, a cut is one scenario summed over them, and such cuts model the cost
 slowly. But the worst cost is at least that of any one scenario, whose periods do have cuts of their
-own. So the first worst scenario keeps a variable for each, and their sum bounds the part from below.
+own. So the first worst scenario keeps a variable for each, and their sum bounds the part from
+below.
 """
 
 import numpy as np
@@ -27,7 +28,7 @@ class Reference:
         self._sums = np.hstack([np.eye(first), -1.0 * (part[member] == np.arange(first)[:, None])])
 
     def cuts(self, x: Floats) -> list[Cuts]:
-        """Cuts in all of the adversary's variables; none until there is a scenario with recourse."""
+        """Cuts in all the adversary's variables; none until a scenario has had recourse."""
         if not self.count or self.scenario is None:
             return []
         if (found := self.costing.by_groups(x, self.scenario, self.group)) is None:

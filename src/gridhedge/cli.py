@@ -119,7 +119,8 @@ def _progress() -> Iterator[Any]:
     console, last = Console(stderr=True), -LOG_SECONDS
 
     def line(step: Iteration) -> str:
-        return f"{step.seconds:6.1f} s  {step.phase:<10}  {bounds_text(step.lower_bound, step.upper_bound)}"
+        bounds = bounds_text(step.lower_bound, step.upper_bound)
+        return f"{step.seconds:6.1f} s  {step.phase:<10}  {bounds}"
 
     def log(step: Iteration) -> None:
         nonlocal last

@@ -148,3 +148,17 @@ def test_false_losses_do_not_help_the_yearly_power_factor(tmp_path):
 def test_a_bad_asset_is_named_with_its_fault(tmp_path, asset, changes, words):
     with pytest.raises(ValueError, match=rf"asset\.1 .*{words}"):
         formulate(chain(tmp_path, GRID, asset, feeder__rating_mva=3.0, **changes))
+
+
+def test_a_lifetime_charges_the_horizon_its_share_but_the_limit_caps_the_outlay(tmp_path):
+    wind = {key: value for key, value in WIND.items() if key != "investment_per_mw_year"}
+    wind |= {
+        "investment_per_unit": 1000.0,
+        "lifetime_years": 20,
+        "max_units": 3,
+        "investment_limit": 2000.0,
+    }
+    found = plan(
+        chain(tmp_path, GRID, wind, columns={"home": 1.0, "wind": 0.5}, horizon={"years": 2})
+    )
+    assert [(item.count, item.cost) for item in found.investments] == [(2, pytest.approx(200))]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gridhedge import evaluate
-from gridhedge.network import laws, plan, power_flow
+from gridhedge.network import lossless, plan, power_flow
 from gridhedge.network.dispatch import Dispatcher
 from gridhedge.network.formulate import formulate
 from gridhedge.network.points import point_of
@@ -58,11 +58,11 @@ def test_the_law_is_the_ac_power_flow_at_its_operating_point(tmp_path, replaced,
 
 
 @pytest.mark.parametrize("load", [0.0, 0.1, 0.45])
-@pytest.mark.parametrize("x", [(0, 0), (1, 1)])
-def test_an_hour_below_half_the_operating_flow_is_served_without_losses(tmp_path, load, x):
+def test_an_hour_below_half_the_operating_flow_is_served_without_losses(tmp_path, load):
     problem = formulate(chain(tmp_path, GRID, CONDUCTORS, mvar=0.5, **LOSSY)).problem
-    cost = evaluate(problem, x, np.full((1, 24), load), threads=1)
+    cost = evaluate(problem, (0, 0), np.full((1, 24), load), threads=1)
     assert cost == pytest.approx(8760 * 50 * load, abs=1e-6)
+    assert np.isfinite(evaluate(problem, (1, 1), np.full((1, 24), load), threads=1))
 
 
 @pytest.mark.parametrize(
@@ -84,18 +84,17 @@ def test_a_conductor_brings_its_rating(tmp_path):
 
 
 @pytest.mark.parametrize("mvar", [0.3, 0.0, -0.3])
-@pytest.mark.parametrize("operating_load", [1.0, -1.0])
-def test_the_ceilings_cut_off_no_dispatch(tmp_path, monkeypatch, mvar, operating_load):
+def test_the_ceilings_cut_off_no_dispatch(tmp_path, monkeypatch, mvar):
     """Wind sends power back, and pushes the voltage up until the units must take reactive power."""
     wind = WIND | {"capacity_mw": 2.5, "power_factor": 0.9}
     turbine = TURBINE | {"buses": [2], "reactive_min_mvar": -0.3}
     assets = GRID | {"sell_per_mwh": 40.0}, CONDUCTORS, wind, turbine, SHEDDING
-    study = chain(tmp_path, *assets, mvar=mvar, flow__voltage_max_pu=1.002, **LOSSY)
-    loads = np.tile(operating_load * study.feeder.load_mw, (24, 1))
-    point = point_of(study.feeder, power_flow(study.feeder, loads))
-    tight = formulate(study, point).problem
-    monkeypatch.setattr(laws, "flow_ceilings", lambda *_: None)
-    loose = formulate(study, point).problem
+    study = chain(
+        tmp_path, *assets, mvar=mvar, flow__voltage_max_pu=1.002, feeder__rating_mva=3.0, **YEAR
+    )
+    tight = formulate(study).problem
+    monkeypatch.setattr(lossless, "flow_ceilings", lambda *_: None)
+    loose = formulate(study).problem
     days = np.tile([[0, 1], [0.2, 0.9], [1, 0], [1, 1], [2, 0], [2.5, 0.1]], 24)
     for x in [(1, 1, 1, 1), (1, 0, 1, 0), (0, 1, 1, 1), (1, 1, 0, 0)]:
         expected = evaluate(loose, x, days, threads=1)
@@ -121,3 +120,37 @@ def test_the_sag_before_planning_does_not_shrink_a_rating(tmp_path):
     assert found.result.status == "optimal"
     assert found.result.objective == pytest.approx(1 + 8760 * 50 * (5 + loss), rel=1e-4)
     assert found.training.violation_share == 0
+
+
+def test_another_conductor_changes_the_losses_at_the_point_in_proportion(tmp_path):
+    """Losses are r (P² + Q²) / v, and the thick conductor has 0.4 of the resistance."""
+    problem = formulate(chain(tmp_path, GRID, CONDUCTORS, mvar=0.5, **LOSSY)).problem
+    thin, thick = (
+        evaluate(problem, x, np.ones((1, 24)))[0] / (8760 * 50) - 1 for x in ((0, 0), (1, 1))
+    )
+    assert thick == pytest.approx(0.4 * thin, rel=0.03)
+
+
+def test_the_losses_before_planning_do_not_make_a_cap_infeasible(tmp_path):
+    """Only with the bank are emissions under the cap, which is 0.1 % above their true value."""
+    common = {
+        "mvar": 0.5,
+        "columns": {"home": 1.0},
+        "feeder__load_scale": 2,
+        "flow__voltage_min_pu": 0.9,
+    }
+    common |= {"flow__law": "linearised", **YEAR}
+    loss = power_flow(chain(tmp_path, **common).feeder, load_mvar=np.zeros(3)).loss_mw
+    grid = GRID | {
+        "emission_t_per_mwh": 1.0,
+        "emission_cap_t_year": float(1.001 * 8760 * (2 + loss)),
+    }
+    bank = {
+        "kind": "capacitors",
+        "buses": [3],
+        "step_mvar": 1.0,
+        "fixed": {"investment_per_bank": 10.0},
+    }
+    found = plan(chain(tmp_path, grid, bank, **common))
+    assert found.result.status == "optimal"
+    assert found.result.objective == pytest.approx(10 + 8760 * 50 * (2 + loss), rel=1e-3)

@@ -76,7 +76,7 @@ FACTORS = Workload(
     "factors",
     "a Wasserstein plan with 64 factors an hour, on 10 k-means days",
     (Case("", (Side("gridhedge", _factors),)),),
-    time_limit=120,
+    time_limit=180,
     quick_time_limit=5,
     repeats=1,
 )

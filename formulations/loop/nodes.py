@@ -16,7 +16,7 @@ from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.pooled import Basis
 
 PROOF_SHARE = 0.1  # of the gap, left to the adversary's proof
-PROOF_TIME = 0.6  # the share of a time limit after which the best plan is proven first
+PROOF_TIME = 0.5  # the share of a time limit after which the best plan is proven first
 NUDGE = 0.03
 LOOK_AHEAD = 8  # candidates whose branches are tried on the master before one is chosen
 CLOSE = 0.2  # of the gap: a fractional plan whose cuts gain less is left to branching

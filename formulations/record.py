@@ -10,7 +10,7 @@ from gridhedge.formulations.adversaries.base import Effort, Response
 from gridhedge.formulations.clock import Clock, OutOfTime
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.result import Iteration, Result, Status, WorstCase
-from gridhedge.kernels.arrays import Floats
+from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.solvers import SolverError
 
 ABSOLUTE_GAP = 1e-7
@@ -127,6 +127,21 @@ class Record:
             }
         if plan.value < bar or plan is self.proven:
             self.plans[x.tobytes()] = plan
+
+    def drop_idle(self, felt: Ints) -> None:
+        """Strip the best plan of what costs something and serves nothing, such as an empty site.
+
+        Within the gap such a plan is optimal, but nobody would build it. The recourse sees only the
+        entries `felt`, so it is as it was.
+        """
+        if (plan := self.proven) is None:
+            return
+        first, x, lower = self.first, plan.x, self.limits()[0]
+        for j in np.setdiff1d(np.flatnonzero(first.integer & (first.c > 0) & (x > lower)), felt):
+            less = x - (np.arange(len(x)) == j)
+            x = less if self.is_plan(less) else x
+        saved = float(first.c @ (plan.x - x))
+        self.proven = replace(plan, x=x, value=plan.value - saved, upper=plan.upper - saved)
 
     def note_unserved(self, points: Floats) -> None:
         """Keep the points behind some feasibility cuts, each once, the latest last."""

@@ -170,6 +170,7 @@ class _Run:
             ending, message = Status.STOPPED, "stopped at the time limit"
         except KeyboardInterrupt:
             ending, message = Status.STOPPED, "stopped by an interrupt"
+        record.drop_idle(np.concatenate([own.terms.x_index for own in self.blocks.families]))
         return self.record.result(ending, method, self.chosen, message)
 
     def _begin_with(self, start: Floats) -> None:

@@ -98,8 +98,8 @@ def _compute_duals(matrix: Matrix, factor: Factor, lp: Simplex) -> None:
     solve_backward(factor, lp.column)
     _price(matrix, lp.column, lp.reduced)
     least, most = np.inf, 0.0
-    for i in range(len(lp.column)):
-        most = max(most, abs(lp.column[i]))  # duals can far exceed the costs, and so can their noise
+    for i in range(len(lp.column)):  # duals can far exceed the costs, and so can their noise
+        most = max(most, abs(lp.column[i]))
     for j in range(len(lp.cost)):
         lp.reduced[j] = lp.cost[j] - lp.reduced[j]
         size = abs(lp.cost[j])

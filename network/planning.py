@@ -97,7 +97,7 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
     found = Plan(study.name, formulation.description, timeline.basis, result, clock.elapsed())
     if result.x is None or result.worst_case is None or dispatcher is None:
         return found
-    run = partial(operate, dispatcher, formulation, study._file.flow)
+    x, run = result.x, partial(operate, dispatcher, formulation, study._file.flow)
     points, weights = result.worst_case.points, result.worst_case.weights
     training = run(formulation.samples, timeline.weights)
     same = np.array_equal(points, formulation.samples) and np.allclose(weights, timeline.weights)
@@ -108,11 +108,11 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
     return replace(
         found,
         result=result,
-        investments=_investments(model, result.x),
+        investments=_investments(model, x),
         schedules={
-            own.asset: dict(zip(timeline.labels, result.x[own.columns].tolist(), strict=True))
+            own.asset: dict(zip(timeline.labels, x[own.columns].tolist(), strict=True))
             for own in model.candidates
-            if own.schedule and result.x[own.columns].any()
+            if own.schedule and x[own.columns].any()
         },
         worst_case=worst,
         training=training,

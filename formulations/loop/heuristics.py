@@ -18,7 +18,7 @@ from gridhedge.kernels.arrays import Floats
 GAIN = 0.05  # of the gap: the least improvement worth a move
 PATIENCE = 40.0  # work spent on moves since the last that gained as much as the gap
 FAR = 4.0  # gaps above the best plan at which a dive is given up
-DEAD_ENDS = 12
+DEAD_ENDS = 12  # after which a dive is given up
 ADDITIONS = 3  # tried for each plan, and for each plan with one unit dropped
 
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 import brute
 from gridhedge import Box, Empirical, SolverError, TwoStage, Wasserstein, evaluate, solve
+from gridhedge.formulations.solve import solve_from
 from gridhedge.kernels.solvers import choice
 from known import load_case
 from problems import random_ball, random_empirical, random_problem, rescaled, some_features
@@ -184,3 +185,14 @@ def test_mosek_without_a_licence_says_so():
         pytest.skip("MOSEK is licensed here")
     with pytest.raises(SolverError, match=r"MOSEK is (not installed|.*no usable licence)"):
         run(NEWSVENDOR, DEMAND, solver="mosek")
+
+
+def test_a_site_that_holds_nothing_is_not_built():
+    """x is a site and its units. Demand costs 1000, so an empty site is within the gap."""
+    problem = TwoStage.from_efg(
+        c=[1, 20], d=[10], E=[[0, 1]], F=[[1]], G=[[1]], x_bounds=(0, [1, 5]), integrality=1,
+        constraints=([[5, -1]], 0, np.inf),
+    )  # fmt: skip
+    start, risk = np.array([1.0, 0.0]), Empirical([[100]])
+    result = solve_from(start, problem, risk, "benders", "auto", 0.01, None, 1, None)
+    assert (result.status, result.x.tolist(), result.upper_bound) == ("optimal", [0, 0], 1000)

@@ -5,9 +5,18 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from gridhedge.kernels.solvers import Outcome, Solution
+
 
 class OutOfTime(Exception):
     """Raised inside a solve to abandon the step in hand. It never reaches the user."""
+
+
+def finished(solution: Solution) -> Solution:
+    """Return a solver's answer, or abandon the step if Ctrl-C or the time limit cut it short."""
+    if solution.unless_interrupted().outcome == Outcome.STOPPED:
+        raise OutOfTime
+    return solution
 
 
 class Clock:

@@ -12,7 +12,7 @@ from scipy import sparse
 from gridhedge.formulations.adversaries.base import Adversary, Effort
 from gridhedge.formulations.assembly import Assembly, typical_size
 from gridhedge.formulations.blocks import Blocks, find_blocks
-from gridhedge.formulations.clock import OutOfTime
+from gridhedge.formulations.clock import finished
 from gridhedge.formulations.copies import copies, power_of_two
 from gridhedge.formulations.derived import far_directions, far_samples
 from gridhedge.formulations.distributions import Empirical, Wasserstein
@@ -21,10 +21,10 @@ from gridhedge.formulations.record import ABSOLUTE_GAP, Record
 from gridhedge.formulations.result import Status
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.pooled import cost_unit
-from gridhedge.kernels.solvers import Outcome, Program, Session, Solution
+from gridhedge.kernels.solvers import Outcome, Program, Session, Solution, tolerances
 
 MOST_MOVES = 100_000  # copies in the counterpart of a Wasserstein ball over a box
-TIGHT = {"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9}
+TIGHT = tolerances(1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,10 +164,7 @@ def solve_counterpart(
                 heapq.heappush(parts, (bound, next(order), part, tight))
         if floor() < math.inf:
             record.report("extensive", floor())
-        if solution.interrupted:
-            raise KeyboardInterrupt
-        if solution.outcome == Outcome.STOPPED:
-            raise OutOfTime
+        finished(solution)
     if floor() < math.inf or record.proven:
         return Status.APPROXIMATE
     record.note_unserved(single.points())

@@ -20,7 +20,7 @@ from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.recourse import Batch, Sums
-from gridhedge.kernels.solvers import Outcome, Program, solve_program
+from gridhedge.kernels.solvers import Outcome, Program, solve_program, tolerances
 
 MOST_LINKS = 8  # rows of one block that are worth pricing
 LEAST_ROWS = 400  # of a block, below which it is solved whole
@@ -253,16 +253,15 @@ def best_mix(uses: Floats, size: Floats) -> tuple[Floats, Floats]:
         np.append(np.full(len(size), -np.inf), 1.0),
         np.append(np.zeros(len(size)), 1.0),
     )
-    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     for weight in (1.0, 0.0):
         cost = np.append(weight * (uses[:, 0] - uses[:, 0].min()) / money, 1 - weight)
         upper = np.append(np.ones(count) * np.inf, MET if weight else np.inf)
         program = Program(
             cost, sparse.csr_array(A), row_lower, row_upper, np.zeros(count + 1), upper
         )
-        solution = solve_program(program, "highs", threads=1, options=tight)
-        if solution.interrupted:
-            raise KeyboardInterrupt
+        solution = solve_program(
+            program, "highs", threads=1, options=tolerances(1e-10)
+        ).unless_interrupted()
         if solution.outcome == Outcome.OPTIMAL:
             break
     assert solution.z is not None

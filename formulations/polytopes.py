@@ -9,7 +9,7 @@ from scipy import sparse
 
 from gridhedge.formulations.copies import largest_in_rows, power_of_two
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
-from gridhedge.kernels.solvers import Outcome, Program, Session, SolverError
+from gridhedge.kernels.solvers import Outcome, Program, Session, SolverError, tolerances
 from gridhedge.kernels.standard_form import equilibrate
 
 MOST_BASES = 60_000  # choices of rows that are tried as corners
@@ -59,14 +59,11 @@ class Shape:
             np.zeros(self.size), A, np.full(len(self.b), -np.inf), rows * self.b, -free, free
         )
         points = np.empty_like(directions)
-        tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-        with Session(program, "highs", threads=1, options=tight) as session:
+        with Session(program, "highs", threads=1, options=tolerances(1e-10)) as session:
             for i, direction in enumerate(directions * unit):
                 largest = np.abs(direction).max(initial=0.0)
                 session.set_cost(np.arange(self.size), -direction / (largest or 1.0))
-                solution = session.solve()
-                if solution.interrupted:
-                    raise KeyboardInterrupt
+                solution = session.solve().unless_interrupted()
                 if solution.outcome == Outcome.INFEASIBLE:
                     raise ValueError("the polytope is empty: no ξ has A ξ ≤ b")
                 if solution.outcome == Outcome.UNBOUNDED:

@@ -23,7 +23,7 @@ from gridhedge.kernels.simplex import (
     ray_violation,
     solve_lp,
 )
-from gridhedge.kernels.solvers import Outcome, Program, SolverError, solve_program
+from gridhedge.kernels.solvers import Outcome, Program, SolverError, solve_program, tolerances
 
 TOLERANCE = 1e-9  # of a fixed row, and of a general solver
 POOL_ENTRIES = 1 << 21  # beyond which cuts that are long out of use are forgotten
@@ -197,8 +197,7 @@ class PooledLP:
             )
         except SolverError:
             return None
-        if solution.interrupted:
-            raise KeyboardInterrupt
+        solution.unless_interrupted()
         return None if solution.z is None else solution.z * self.scale
 
     def _sparse(self) -> Sparse:
@@ -236,13 +235,10 @@ class PooledLP:
     def _ask_solver(self, time_limit: float | None) -> tuple[Outcome, Floats]:
         """Solve the whole LP, and make the rows that bind there the next working set."""
         program = self.program()
-        tight = {"primal_feasibility_tolerance": TOLERANCE, "dual_feasibility_tolerance": TOLERANCE}
-        options = tight if self.solver == "highs" else None
+        options = tolerances(TOLERANCE, self.solver)
         solution = solve_program(
             program, self.solver, time_limit=time_limit, threads=self.threads, options=options
-        )
-        if solution.interrupted:
-            raise KeyboardInterrupt
+        ).unless_interrupted()
         if solution.outcome == Outcome.INACCURATE:
             raise SolverError(
                 f"{self.solver} solved a master LP only to reduced accuracy.", program

@@ -19,11 +19,18 @@ from gridhedge.kernels.simplex import (
     new_simplex,
     ray_violation,
 )
-from gridhedge.kernels.solvers import Outcome, Program, Session, SolverError, solve_program
+from gridhedge.kernels.solvers import (
+    Outcome,
+    Program,
+    Session,
+    SolverError,
+    solve_program,
+    tolerances,
+)
 from gridhedge.kernels.standard_form import fold
 
 LARGE = 20_000  # rows from which HiGHS's sparser pivots beat the kernel's
-TIGHT = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+TIGHT = tolerances(1e-9)
 WORK_PER_THREAD = 150_000  # points × variables below which a thread costs more than it saves
 
 
@@ -177,9 +184,7 @@ class _Worker:
             )
         self.session.set_cost(np.arange(len(z)), cost)
         self.session.set_bounds(np.arange(len(z)), lower, upper)
-        solution = self.session.solve()
-        if solution.interrupted:
-            raise KeyboardInterrupt
+        solution = self.session.solve().unless_interrupted()
         if solution.outcome == Outcome.UNBOUNDED:
             return UNBOUNDED
         if solution.outcome == Outcome.OPTIMAL:

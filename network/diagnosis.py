@@ -122,7 +122,5 @@ class _Clash:
 
 
 def _infeasible(session: Session) -> bool:
-    solution = session.solve(time_limit=SECONDS)
-    if solution.interrupted:
-        raise KeyboardInterrupt
+    solution = session.solve(time_limit=SECONDS).unless_interrupted()
     return solution.outcome == Outcome.INFEASIBLE

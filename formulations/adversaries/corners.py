@@ -16,10 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from gridhedge.formulations.adversaries.costing import Costing
-from gridhedge.formulations.clock import OutOfTime
+from gridhedge.formulations.clock import finished
 from gridhedge.formulations.linked import MET, best_mix
 from gridhedge.kernels.arrays import Floats, Ints, Mask, Sparse
-from gridhedge.kernels.solvers import Outcome, Program, SolverError, solve_program
+from gridhedge.kernels.solvers import Outcome, Program, SolverError, solve_program, tolerances
 
 MOST_ENTRIES = 1 << 24  # in the points of one part
 
@@ -66,14 +66,6 @@ class Corners:
             np.ones(count),
             np.ones(count, bool) if self.whole else None,
         )
-        tight = dict.fromkeys(
-            (
-                "primal_feasibility_tolerance",
-                "dual_feasibility_tolerance",
-                "mip_feasibility_tolerance",
-            ),
-            1e-10,
-        )
         with clock.phase("proof"):
             solution = solve_program(
                 program,
@@ -82,12 +74,9 @@ class Corners:
                 absolute_gap=tolerance / unit,
                 time_limit=clock.left(),
                 threads=1,
-                options=tight,
+                options=tolerances(1e-10),
             )
-        if solution.interrupted:
-            raise KeyboardInterrupt
-        if solution.outcome == Outcome.STOPPED:
-            raise OutOfTime
+        finished(solution)
         if solution.outcome != Outcome.OPTIMAL or solution.z is None:
             raise SolverError("HiGHS could not share out the budgets.", program)
         chosen = np.flatnonzero(solution.z > 1e-9)

@@ -25,7 +25,7 @@ from gridhedge.formulations.derived import far_samples
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
-from gridhedge.kernels.solvers import Outcome, Session, Solution, choose_solver
+from gridhedge.kernels.solvers import Outcome, Session, Solution, choose_solver, tolerances
 
 HEADROOM = 4.0  # the cap, over the steepest slope seen
 SPREAD = 32.0  # the greatest cap of a step, over the least
@@ -98,11 +98,9 @@ def worst_steps(
     def run(level: float, at_cap: bool, **goal: Any) -> tuple[Solution, Floats | None]:
         milp = _Excess(lp, steps, unit, caps, level, at_cap)
         left = None if seconds is None else max(seconds - (time.perf_counter() - start), 0.0)
-        options = {"mip_feasibility_tolerance": 1e-9} if solver == "highs" else None
+        options = tolerances(1e-9, solver)
         with Session(milp.assembly.program(), solver, threads=1, options=options) as session:
-            solution = session.solve(gap=0.0, time_limit=left, **goal)
-        if solution.interrupted:
-            raise KeyboardInterrupt
+            solution = session.solve(gap=0.0, time_limit=left, **goal).unless_interrupted()
         return solution, None if solution.z is None else milp.move(solution.z)
 
     capped, move = run(best, False, absolute_gap=max(0.5 * tolerance / unit, 1e-10))

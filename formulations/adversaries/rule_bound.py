@@ -98,9 +98,7 @@ def affine_bound(
     options = {"solver": "ipm", "run_crossover": "choose"} if solver == "highs" else None
     solution = solve_program(
         program.program(), solver, time_limit=clock.left(), threads=1, options=options
-    )
-    if solution.interrupted:
-        raise KeyboardInterrupt
+    ).unless_interrupted()
     if solution.outcome != Outcome.OPTIMAL or solution.z is None:
         return None
     slope = np.zeros(len(half))

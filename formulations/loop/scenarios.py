@@ -12,7 +12,7 @@ from scipy import sparse
 from gridhedge.formulations.adversaries.base import Adversary, Effort
 from gridhedge.formulations.assembly import Assembly, typical_size
 from gridhedge.formulations.blocks import Blocks
-from gridhedge.formulations.clock import OutOfTime
+from gridhedge.formulations.clock import finished
 from gridhedge.formulations.copies import copies
 from gridhedge.formulations.loop.nodes import PROOF_SHARE, Unbounded
 from gridhedge.formulations.record import Record
@@ -104,10 +104,7 @@ def generate(master: ScenarioMaster, adversary: Adversary, solver: str, threads:
             return Status.INFEASIBLE
         if master.is_costed and solution.bound < math.inf:
             record.lower = max(record.lower, unit * solution.bound)
-        if solution.interrupted:
-            raise KeyboardInterrupt
-        if solution.outcome == Outcome.STOPPED:
-            raise OutOfTime
+        finished(solution)
         if solution.outcome != Outcome.OPTIMAL or solution.z is None:
             break
         progress = record.is_closed() or _answer(

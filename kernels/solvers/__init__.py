@@ -1,6 +1,6 @@
 """One program type, and three back ends for it."""
 
-from gridhedge.kernels.solvers.choice import choose_solver
+from gridhedge.kernels.solvers.choice import choose_solver, tolerances
 from gridhedge.kernels.solvers.export import write_program
 from gridhedge.kernels.solvers.program import Cones, Outcome, Program, Solution, SolverError
 from gridhedge.kernels.solvers.session import Session, solve_program
@@ -14,5 +14,6 @@ __all__ = [
     "SolverError",
     "choose_solver",
     "solve_program",
+    "tolerances",
     "write_program",
 ]

@@ -56,3 +56,9 @@ def choose_solver(
     if cones and integer:
         raise ValueError(f"only solver 'mosek' takes integer columns with cones. {obstacle}")
     return "clarabel" if cones else "highs"
+
+
+def tolerances(tolerance: float, solver: str = "highs") -> dict[str, float]:
+    """Options that hold rows, reduced costs and integers to `tolerance`. Only HiGHS takes them."""
+    kinds = ("primal", "dual", "mip") if solver == "highs" else ()
+    return {f"{kind}_feasibility_tolerance": tolerance for kind in kinds}

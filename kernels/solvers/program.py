@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Self
 
 from gridhedge.kernels.arrays import Floats, Mask, Sparse
 
@@ -65,6 +66,12 @@ class Solution:
     cone_duals: Floats | None = None
     interrupted: bool = False
     reduced_costs: Floats | None = None
+
+    def unless_interrupted(self) -> Self:
+        """Pass on a Ctrl-C that the solver caught."""
+        if self.interrupted:
+            raise KeyboardInterrupt
+        return self
 
 
 class SolverError(RuntimeError):

@@ -22,6 +22,7 @@ from gridhedge.kernels.arrays import Floats, Ints, Mask, Sparse
 from gridhedge.kernels.solvers import Outcome, Program, SolverError, solve_program, tolerances
 
 MOST_ENTRIES = 1 << 24  # in the points of one part
+ZOOM = 128.0  # the greatest cost in a MILP, so that the gain which HiGHS ignores is 1e-10 of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,8 @@ class Corners:
         best, budget = entries[np.lexsort((loss, cell))[first]], self.costing.region.budget
         if np.all(self.spending[:, best].sum(axis=1) <= budget + 1e-12):
             return float(top.sum()), self.scenario(best, np.ones(len(best)))
-        unit, count, clock = loss.max() or 1.0, len(entries), self.costing.recourse.clock
+        unit = (loss.max() or 1.0) / (ZOOM if self.whole else 1.0)
+        count, clock = len(entries), self.costing.recourse.clock
         one_each = sparse.csr_array((np.ones(count), (cell, np.arange(count))))
         program = Program(
             loss / unit,

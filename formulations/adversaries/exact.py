@@ -12,6 +12,7 @@ the best known cost.
 """
 
 import time
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -30,6 +31,10 @@ from gridhedge.kernels.solvers import Outcome, Session, Solution, choose_solver,
 HEADROOM = 4.0  # the cap, over the steepest slope seen
 SPREAD = 32.0  # the greatest cap of a step, over the least
 EXCESS = 1e-8  # of the cap: like a feasibility tolerance, it is this share of a step in ξ
+ZOOM = 16.0  # on the objective, so that the gain which a MIP solver ignores is far below EXCESS
+WHOLE = 1e-9  # an integer that is further off may have bought its excess with the error
+# HiGHS has cut off optima at this tolerance, but only with presolve.
+STRICT = {"mip_feasibility_tolerance": WHOLE, "presolve": "off"}
 
 
 class Faces(NamedTuple):
@@ -97,22 +102,27 @@ def worst_steps(
 
     def run(level: float, at_cap: bool, **goal: Any) -> tuple[Solution, Floats | None]:
         milp = _Excess(lp, steps, unit, caps, level, at_cap)
-        left = None if seconds is None else max(seconds - (time.perf_counter() - start), 0.0)
-        options = tolerances(1e-9, solver)
-        with Session(milp.assembly.program(), solver, threads=1, options=options) as session:
-            solution = session.solve(gap=0.0, time_limit=left, **goal).unless_interrupted()
+        program, options = milp.assembly.program(), tolerances(1e-9, solver)
+        program = replace(program, cost=ZOOM * program.cost)
+        for changes in ({}, STRICT) if solver == "highs" else ({},):
+            left = None if seconds is None else max(seconds - (time.perf_counter() - start), 0.0)
+            with Session(program, solver, threads=1, options={**options, **changes}) as session:
+                solution = session.solve(gap=0.0, time_limit=left, **goal).unless_interrupted()
+            z, whole = solution.z, program.integer
+            if z is None or whole is None or np.all(np.abs(z - np.round(z))[whole] <= WHOLE):
+                break
         return solution, None if solution.z is None else milp.move(solution.z)
 
-    capped, move = run(best, False, absolute_gap=max(0.5 * tolerance / unit, 1e-10))
+    capped, move = run(best, False, absolute_gap=ZOOM * max(0.5 * tolerance / unit, 1e-10))
     if capped.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
         return move, np.inf
-    bound = best - capped.bound * unit
+    bound = best - capped.bound * unit / ZOOM
     if np.isfinite(steps.least).all() and np.isfinite(steps.most).all() and not steps.faces:
         return move, bound
     if capped.outcome != Outcome.OPTIMAL:
         return move, np.inf
     bound = max(bound, best) + 0.5 * tolerance
-    beyond, other = run(bound, True, cutoff=-EXCESS, target=-1e3 * EXCESS)
+    beyond, other = run(bound, True, cutoff=-ZOOM * EXCESS, target=-1e3 * ZOOM * EXCESS)
     if beyond.outcome == Outcome.INFEASIBLE:
         return move, bound
     return move if other is None else other, np.inf

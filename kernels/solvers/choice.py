@@ -5,6 +5,7 @@ from functools import cache
 from gridhedge.kernels.solvers.program import SolverError
 
 _NAMES = ("auto", "highs", "mosek", "clarabel")
+_LEAST_MIP_TOLERANCE = 1e-8  # below it, HiGHS 1.16 can cut off the optimum of a well scaled MIP
 
 
 @cache
@@ -59,6 +60,15 @@ def choose_solver(
 
 
 def tolerances(tolerance: float, solver: str = "highs") -> dict[str, float]:
-    """Options that hold rows, reduced costs and integers to `tolerance`. Only HiGHS takes them."""
-    kinds = ("primal", "dual", "mip") if solver == "highs" else ()
-    return {f"{kind}_feasibility_tolerance": tolerance for kind in kinds}
+    """Options that hold rows, reduced costs and integers to `tolerance`. Only HiGHS takes them.
+
+    A MIP is held to no less than 1e-8. Its bound may be too high by as much, since a branch that
+    gains less is dropped: scale the cost up where that matters.
+    """
+    if solver != "highs":
+        return {}
+    return {
+        "primal_feasibility_tolerance": tolerance,
+        "dual_feasibility_tolerance": tolerance,
+        "mip_feasibility_tolerance": max(tolerance, _LEAST_MIP_TOLERANCE),
+    }

@@ -1,11 +1,14 @@
+import json
 from dataclasses import replace
+from pathlib import Path
 
 import highspy
 import numpy as np
 import pytest
 from numpy import inf
+from scipy import sparse
 
-from gridhedge.kernels.solvers import Program, Session, SolverError, solve_program
+from gridhedge.kernels.solvers import Program, Session, SolverError, solve_program, tolerances
 
 
 class Faulty:
@@ -18,6 +21,17 @@ class Faulty:
 
     def __getattr__(self, name):
         return getattr(self.real, name)
+
+
+@pytest.mark.parametrize("tolerance", [1e-8, 1e-9, 1e-10])
+def test_tight_tolerances_do_not_cut_off_the_optimum_of_a_mip(tolerance):
+    # With mip_feasibility_tolerance at 1e-9, HiGHS 1.16.1 proves 5.58168. The optimum is the
+    # least of the 125 LPs that fix the three integers.
+    fields = json.loads(Path(__file__).with_name("tight_mip.json").read_text())
+    A = sparse.csr_array(tuple(fields.pop(name) for name in ("data", "indices", "indptr")))
+    program = Program(A=A, integer=np.arange(A.shape[1]) < 3, **fields)
+    solution = solve_program(program, "highs", gap=0, threads=1, options=tolerances(tolerance))
+    assert (solution.bound, solution.objective) == pytest.approx((5.4477433, 5.4477433))
 
 
 def test_the_big_m_program_that_an_old_presolve_got_wrong_costs_8000():

@@ -26,15 +26,15 @@ from gridhedge.formulations.derived import far_samples
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
-from gridhedge.kernels.solvers import Outcome, Session, Solution, choose_solver, tolerances
+from gridhedge.kernels.solvers import Outcome, Program, Session, Solution, choose_solver, tolerances
 
 HEADROOM = 4.0  # the cap, over the steepest slope seen
 SPREAD = 32.0  # the greatest cap of a step, over the least
 EXCESS = 1e-8  # of the cap: like a feasibility tolerance, it is this share of a step in ξ
 ZOOM = 16.0  # on the objective, so that the gain which a MIP solver ignores is far below EXCESS
-WHOLE = 1e-9  # an integer that is further off may have bought its excess with the error
+MISS = 1e-9  # a solution that misses a constraint by more may owe its excess to that
 # HiGHS has cut off optima at this tolerance, but only with presolve.
-STRICT = {"mip_feasibility_tolerance": WHOLE, "presolve": "off"}
+STRICT = {"mip_feasibility_tolerance": MISS, "presolve": "off"}
 
 
 class Faces(NamedTuple):
@@ -108,8 +108,7 @@ def worst_steps(
             left = None if seconds is None else max(seconds - (time.perf_counter() - start), 0.0)
             with Session(program, solver, threads=1, options={**options, **changes}) as session:
                 solution = session.solve(gap=0.0, time_limit=left, **goal).unless_interrupted()
-            z, whole = solution.z, program.integer
-            if z is None or whole is None or np.all(np.abs(z - np.round(z))[whole] <= WHOLE):
+            if solution.z is None or _miss(program, solution.z) <= MISS:
                 break
         return solution, None if solution.z is None else milp.move(solution.z)
 
@@ -126,6 +125,16 @@ def worst_steps(
     if beyond.outcome == Outcome.INFEASIBLE:
         return move, bound
     return move if other is None else other, np.inf
+
+
+def _miss(program: Program, z: Floats) -> float:
+    """The most by which z breaks a row, a bound or integrality."""
+    rows = program.A @ z
+    misses = [program.row_lower - rows, rows - program.row_upper]
+    misses += [program.lower - z, z - program.upper]
+    if program.integer is not None:
+        misses.append(np.abs(z - np.round(z))[program.integer])
+    return float(np.concatenate(misses).max(initial=0.0))
 
 
 def _gentlest(lp: BlockLP, steps: Steps) -> float:

@@ -26,7 +26,7 @@ class Clock:
         self._start = time.perf_counter()
         self._limit = math.inf if limit is None else limit
         self._phases: dict[str, float] = {}
-        self._nested = 0.0
+        self._nested, self._kept = 0.0, 1.0
         self.cut_short = False  # set by a step that gives up early to keep within the limit
 
     def elapsed(self) -> float:
@@ -34,11 +34,18 @@ class Clock:
 
     def left(self) -> float | None:
         """The seconds that remain, or None without a limit."""
-        return None if self._limit == math.inf else max(self._limit - self.elapsed(), 0.0)
+        return None if self._limit == math.inf else max(self._end() - self.elapsed(), 0.0)
 
     def check(self) -> None:
-        if self.elapsed() >= self._limit:
+        if self.elapsed() >= self._end():
             raise OutOfTime
+
+    def hold_back(self, share: float) -> None:
+        """Keep a share of the limit for a later step, until this is called again with 0."""
+        self._kept = 1 - share
+
+    def _end(self) -> float:
+        return self._kept * self._limit
 
     @contextmanager
     def unlimited(self) -> Iterator[None]:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from gridhedge.formulations.blocks import Blocks, linked_periods
-from gridhedge.formulations.problem import Linking, TwoStage
-from gridhedge.kernels.arrays import Floats, Ints
+from gridhedge.formulations.problem import Linking, Period, Products, TwoStage
+from gridhedge.kernels.arrays import Floats, Ints, Sparse
 
 
 def far_samples(problem: TwoStage) -> TwoStage:
@@ -53,6 +53,58 @@ def costless(problem: TwoStage) -> TwoStage:
     """It has the same feasible plans, and they all cost 0."""
     return replace(
         _without(problem, "d", "D"), _first=problem._first._replace(c=np.zeros(problem.x_size))
+    )
+
+
+def tilted(problem: TwoStage, mean: Floats) -> TwoStage:
+    """Its plan is x and then η, and its recourse costs Q(x, ξ) − η'(ξ − mean).
+
+    Each period gains a last column for that term, and a last row that sets it.
+    """
+    count, width = len(problem._periods), problem.x_size + problem.xi_size
+    (m, n), k = problem._periods[0].F.shape, problem.xi_size // count
+
+    def grown(matrix: Sparse, rows: int, columns: int) -> Sparse:
+        bigger = matrix.copy()
+        bigger.resize((rows, columns))
+        return bigger
+
+    matrices = {id(p.F): p.F for p in problem._periods}
+    matrices = {key: sparse.block_diag([F, [[1.0]]], format="csr") for key, F in matrices.items()}
+    periods, last = [], np.full(k, m)
+    for t, p in enumerate(problem._periods):
+        own = t * k + np.arange(k)
+        terms = last, problem.x_size + own, np.arange(k), -np.ones(k)
+        offset = sparse.csr_array((-mean[own], terms[:2]), (m + 1, width))
+        periods.append(
+            Period(
+                d=np.append(p.weight * p.d, 1.0),
+                e=np.append(p.e, 0.0),
+                E=grown(p.E, m + 1, width) + offset,
+                F=matrices[id(p.F)],
+                G=grown(p.G, m + 1, k),
+                Gx=Products(*map(np.append, p.Gx, terms)),
+                D=grown(p.weight * p.D, n + 1, k),
+            )
+        )
+    if linking := problem._linking:
+        F, rows = linking.F, len(linking.e)
+        spaced = F.data, F.indices + F.indices // max(n, 1), F.indptr
+        F = sparse.csr_array(spaced, (rows, count * (n + 1)))
+        linking = replace(linking, F=F, E=grown(linking.E, rows, width))
+    first, zero = problem._first, np.zeros(problem.xi_size)
+    first = first._replace(
+        c=np.append(first.c, zero),
+        lower=np.append(first.lower, zero - np.inf),
+        upper=np.append(first.upper, zero + np.inf),
+        integer=np.append(first.integer, zero > 0),
+        schedule=np.append(first.schedule, zero > 0),
+        A=grown(first.A, first.A.shape[0], width),
+    )
+    lower, upper = problem._y_bounds
+    y_bounds = np.append(lower, -np.inf), np.append(upper, np.inf)
+    return TwoStage(
+        first, tuple(periods), np.append(problem._equality, True), y_bounds, linking, None
     )
 
 

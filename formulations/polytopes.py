@@ -38,9 +38,10 @@ class Shape:
         np.maximum.at(error, entries.col, self._noise[entries.row] / entries.data)
         pinned = self.upper - self.lower <= np.minimum(error, ROUNDING * sizes.max(initial=0.0))
         self.lower[pinned] = self.upper[pinned] = self.inside[pinned]
-        self.room = self._room_at(self.A @ self.inside)
+        self.room = self.room_at(self.A @ self.inside)
 
-    def _room_at(self, sides: Floats) -> Floats:
+    def room_at(self, sides: Floats) -> Floats:
+        """b − `sides`, or 0 where that is rounding error."""
         return np.where(self.b - sides > self._noise, self.b - sides, 0.0)
 
     def farthest(self, directions: Floats) -> Floats:
@@ -82,7 +83,7 @@ class Shape:
         """The most room that each row ever has."""
         rows = self.A.toarray()
         least: Floats = (rows * self.farthest(-rows)).sum(axis=1)
-        return np.maximum(self._room_at(least), self.room)
+        return np.maximum(self.room_at(least), self.room)
 
     @cached_property
     def corners(self) -> Floats | None:

@@ -95,6 +95,12 @@ class TwoStage:
         """The length of ξ, over all periods."""
         return len(self._periods) * int(self._periods[0].G.shape[1])
 
+    @property
+    def _hides(self) -> bool:
+        """Whether some y may not see all of ξ. If not, the stages are the two-stage problem."""
+        y_stage, xi_stage = self._stages or (np.zeros(0), np.zeros(0))
+        return bool(xi_stage.max(initial=-np.inf) > y_stage.min(initial=np.inf))
+
     def __repr__(self) -> str:
         sizes = f"x_size={self.x_size}, y_size={self.y_size}, xi_size={self.xi_size}"
         return f"TwoStage({sizes}, periods={len(self._periods)})"
@@ -309,6 +315,4 @@ def _stages(
         return None
     if y_stage is None or xi_stage is None:
         raise ValueError("y_stage and xi_stage must be given together")
-    stages = checks.vector("y_stage", y_stage, *y), checks.vector("xi_stage", xi_stage, *xi)
-    hidden = stages[1].max(initial=-np.inf) > stages[0].min(initial=np.inf)
-    return stages if hidden else None  # stages that hide nothing are the two-stage problem
+    return checks.vector("y_stage", y_stage, *y), checks.vector("xi_stage", xi_stage, *xi)

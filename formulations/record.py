@@ -10,6 +10,7 @@ from gridhedge.formulations.adversaries.base import Effort, Response
 from gridhedge.formulations.clock import Clock, OutOfTime
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.result import Iteration, Result, Status, WorstCase
+from gridhedge.formulations.rules.rule import Rule
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.solvers import SolverError
 
@@ -47,6 +48,7 @@ class Record:
         self.lower = -math.inf
         self.proven: Plan | None = None  # the plan with the least upper bound
         self.plans: dict[bytes, Plan] = {}  # those that may yet turn out better
+        self.rule: Rule | None = None  # by which `proven` attains its cost, if by any
         self.unserved: dict[bytes, Floats] = {}
         self.favourite = b""  # a plan that yields only to one better by half the gap
         self._history: list[Iteration] = []
@@ -187,5 +189,16 @@ class Record:
             )
         history, seconds = tuple(self._history), self.clock.seconds()
         return Result(
-            ending, x, objective, lower, upper, worst, method, solver, history, seconds, message
+            ending,
+            x,
+            objective,
+            lower,
+            upper,
+            worst,
+            method,
+            solver,
+            history,
+            seconds,
+            message,
+            self.rule if plan else None,
         )

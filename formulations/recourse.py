@@ -1,15 +1,14 @@
-"""Q(x, ξ) block by block, and `evaluate`."""
+"""Q(x, ξ) block by block."""
 
 from typing import Any
 
 import numpy as np
 
-from gridhedge.formulations import checks
-from gridhedge.formulations.blocks import Blocks, find_blocks
+from gridhedge.formulations.blocks import Blocks
 from gridhedge.formulations.clock import Clock
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.kernels.arrays import Floats, Ints
-from gridhedge.kernels.jit import run_each, thread_count
+from gridhedge.kernels.jit import run_each
 from gridhedge.kernels.recourse import Batch, RecourseLP, Sums
 
 SLICE_WORK = 1e9  # points × rows² between two looks at the clock; a point takes O(rows) pivots
@@ -115,27 +114,6 @@ def add_blocks(costs: Floats) -> Floats:
         totals: Floats = costs.sum(axis=1)
     totals[np.isnan(totals)] = np.inf
     return totals
-
-
-def evaluate(
-    problem: TwoStage, x: Any, samples: Any, threads: int | None = None, *, foresight: bool = False
-) -> Floats:
-    """Return Q(x, ξ) for each row of `samples`, without the first-stage cost c'x.
-
-    The cost is inf where there is no recourse, and −inf where the recourse is unbounded. x need not
-    meet its own constraints. `threads=None` uses every core. A problem with stages is refused
-    unless `foresight=True`, which lets every decision see all of ξ.
-    """
-    require_problem(problem)
-    x = checks.vector("x", x, problem.x_size, "entry of c")
-    samples = checks.table("samples", samples, copy=False)
-    require_width("samples", samples.shape[1], problem)
-    if problem._stages is not None and not foresight:
-        raise ValueError(
-            "the problem has stages, so its recourse may not see all of ξ;"
-            " pass foresight=True to let it"
-        )
-    return Recourse(find_blocks(problem), thread_count(threads)).totals(x, samples)
 
 
 def require_problem(problem: Any) -> None:

@@ -20,18 +20,29 @@ class Placed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """`nominal` is a point of the set. A polytope's coordinates have no `down` or `up`."""
+    """`nominal` is a point of the set. A polytope's coordinates have no `down` or `up`.
+
+    A lifted rule bends at `split`, which is NaN where the set has no nominal point of its own.
+    """
 
     nominal: Floats
     down: Floats
     up: Floats
     group: Ints
     budget: Floats
+    split: Floats
     polytopes: tuple[Placed, ...] = ()
 
     @property
     def size(self) -> int:
         return len(self.nominal)
+
+    @property
+    def in_polytopes(self) -> Mask:
+        flags = np.zeros(self.size, bool)
+        for coordinates, _ in self.polytopes:
+            flags[coordinates] = True
+        return flags
 
     @property
     def moving(self) -> Mask:
@@ -51,6 +62,12 @@ class Region:
         return points
 
 
+def is_points(uncertainty: object) -> bool:
+    if isinstance(uncertainty, Product):
+        return all(map(is_points, uncertainty.sets))
+    return isinstance(uncertainty, Box | Budget | Polytope)
+
+
 def region_of(points: Box | Budget | Polytope | Product | Region) -> Region:
     """A Product must hold sets of points alone."""
     if isinstance(points, Region):
@@ -58,17 +75,18 @@ def region_of(points: Box | Budget | Polytope | Product | Region) -> Region:
     if isinstance(points, Product):
         return _joined([region_of(member) for member in points.sets])
     zero, unlimited = np.zeros(points.size), np.full(points.size, UNLIMITED)
+    free = unlimited, zero[:0], zero + np.nan
     if isinstance(points, Box):
-        return Region(points.lower.copy(), zero, points.upper - points.lower, unlimited, zero[:0])
+        return Region(points.lower.copy(), zero, points.upper - points.lower, *free)
     if isinstance(points, Polytope):
         placed = Placed(np.arange(points.size), points._shape)
-        return Region(points._shape.inside, zero, zero, unlimited, zero[:0], (placed,))
+        return Region(points._shape.inside, zero, zero, *free, (placed,))
     spendable = points.budget[points.groups] > 0
     down, up = points.down * spendable, points.up * spendable
     members = np.bincount(points.groups[down + up > 0], minlength=len(points.budget))
     binding = (points.budget < members)[points.groups] & (down + up > 0)
     group = np.where(binding, points.groups, UNLIMITED)
-    return Region(points.nominal.copy(), down, up, group, points.budget.copy())
+    return Region(points.nominal.copy(), down, up, group, points.budget.copy(), points.nominal)
 
 
 def _joined(parts: list[Region]) -> Region:
@@ -84,6 +102,7 @@ def _joined(parts: list[Region]) -> Region:
         np.concatenate([part.up for part in parts]),
         np.concatenate(list(groups)),
         np.concatenate([part.budget for part in parts]),
+        np.concatenate([part.split for part in parts]),
         tuple(
             Placed(coordinates + start, shape)
             for part, start in zip(parts, starts, strict=True)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from gridhedge.formulations.rules.rule import Rule
 from gridhedge.kernels.arrays import Floats
 
 
@@ -50,7 +51,8 @@ class Result:
 
     The optimum of the problem as stated lies between `lower_bound` and `upper_bound`, which are
     infinite where nothing is proven, and `x` costs at most `upper_bound`. `objective` is the
-    method's own value for `x`. `seconds` holds the time of each phase and the total.
+    method's own value for `x`. `seconds` holds the time of each phase and the total. The
+    methods "affine" and "lifted" also give the `rule` by which `x` attains that value.
     """
 
     status: Status
@@ -64,3 +66,4 @@ class Result:
     history: tuple[Iteration, ...] = field(repr=False)
     seconds: Mapping[str, float] = field(repr=False)
     message: str = ""
+    rule: Rule | None = field(default=None, repr=False)

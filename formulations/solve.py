@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gridhedge.formulations import checks
-from gridhedge.formulations.adversaries import Risk, adversary_for, simplest
+from gridhedge.formulations.adversaries import Risk, adversary_for, simplest, with_free_mean
 from gridhedge.formulations.adversaries.base import Adversary, Effort
 from gridhedge.formulations.adversaries.product import SumAdversary, marginals
 from gridhedge.formulations.adversaries.robust import RobustAdversary
@@ -25,16 +25,23 @@ from gridhedge.formulations.loop.master import Master
 from gridhedge.formulations.loop.nodes import Cutter, Unbounded
 from gridhedge.formulations.loop.scenarios import ScenarioMaster, generate
 from gridhedge.formulations.loop.search import search
+from gridhedge.formulations.mean_support import KnownMean
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import ABSOLUTE_GAP, Callback, Record, Stop
 from gridhedge.formulations.recourse import Recourse, require_problem, require_width
+from gridhedge.formulations.region import Region
 from gridhedge.formulations.result import Result, Status
+from gridhedge.formulations.rules.floor import FloorRecord, Trusting
+from gridhedge.formulations.rules.lazy import Bottomless, Engine
+from gridhedge.formulations.rules.method import RuleMethod
 from gridhedge.formulations.sets import Product
 from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.jit import thread_count
 from gridhedge.kernels.solvers import choose_solver
 
-METHODS = ("auto", "extensive", "benders", "ccg")
+METHODS = ("auto", "extensive", "benders", "ccg", "affine", "lifted")
+RULES = METHODS[-2:]
+NARROW = 32  # coordinates of a block, up to which the loop with foresight is a quick lower bound
 SMALL = 1500  # rows of an extensive form that solves before the loop has started
 
 
@@ -48,14 +55,17 @@ def solve(
     threads: int | None = None,
     executor: Any = None,
     callback: Callback | None = None,
+    *,
+    memory: int | None = None,
 ) -> Result:
     """Minimise c'x plus the risk of Q(x, ξ) that `uncertainty` defines.
 
-    `method` is "extensive", "benders", "ccg" or "auto", and `solver` is "highs", "mosek",
-    "clarabel" or "auto". The solve ends as `optimal` when upper − lower ≤ max(`gap` × |upper|,
-    1e-7), and as `stopped` after `time_limit` seconds or Ctrl-C. `threads=None` uses every core.
-    `callback` is given each `Iteration`, perhaps on a solver's thread, and stops the solve by
-    returning True.
+    `method` is "extensive", "benders", "ccg", "affine", "lifted" or "auto", and `solver` is
+    "highs", "mosek", "clarabel" or "auto". The solve ends as `optimal` when upper − lower ≤
+    max(`gap` × |upper|, 1e-7), and as `stopped` after `time_limit` seconds or Ctrl-C.
+    `threads=None` uses every core. `callback` is given each `Iteration`, perhaps on a solver's
+    thread, and stops the solve by returning True. Under a rule with a `memory`, y[i] sees ξ[j] only
+    while y_stage[i] − xi_stage[j] is less than that.
 
     Bad input raises ValueError. Infeasibility is a status.
 
@@ -66,7 +76,7 @@ def solve(
     if executor is not None:
         raise ValueError("executor must be None: a solve runs on this machine's threads")
     return solve_from(
-        None, problem, uncertainty, method, solver, gap, time_limit, threads, callback
+        None, problem, uncertainty, method, solver, gap, time_limit, threads, callback, memory
     )
 
 
@@ -80,6 +90,7 @@ def solve_from(
     time_limit: float | None,
     threads: int | None,
     callback: Callback | None,
+    memory: int | None = None,
 ) -> Result:
     """Like `solve`, but keep the plan `start` unless another is better by half the gap."""
     require_problem(problem)
@@ -87,22 +98,48 @@ def solve_from(
     require_width("uncertainty", risk.size, problem)
     if method not in METHODS:
         raise ValueError(f"method is {method!r}, but it must be one of {', '.join(METHODS)}")
-    if problem._stages is not None:
-        raise ValueError(
-            "the problem has stages (y_stage, xi_stage), which need a decision rule;"
-            " the methods here let the recourse see all of ξ"
-        )
+    method = _method_for_stages(problem, risk, method)
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function or None, not {type(callback).__name__}")
     unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
     clock = Clock(None if unlimited else checks.number("time_limit", time_limit, 0))
     record = Record(problem, checks.number("gap", gap, 0), clock, callback)
-    run = _Run(problem, risk, record, solver, thread_count(threads))
+    run = _Run(
+        problem, risk, record, solver, thread_count(threads), _memory(memory, problem, method)
+    )
     result = run.result(run.choose(method), method == "auto", start)
     if isinstance(uncertainty, Product) and (worst := result.worst_case):
         parts = marginals(worst, [member.size for member in uncertainty.sets])
         return replace(result, worst_case=replace(worst, parts=parts))
     return result
+
+
+def _method_for_stages(problem: TwoStage, risk: Risk, method: str) -> str:
+    """Stages call for a rule, unless ξ is certain."""
+    takes_rules = isinstance(risk, Region | KnownMean)
+    if method in RULES and not takes_rules:
+        raise ValueError(
+            f'method is "{method}", but rules need a Box, Budget, Polytope or MeanSupport'
+        )
+    certain = isinstance(risk, Empirical) and np.count_nonzero(risk.weights) == 1
+    if not problem._hides or certain or method in RULES:
+        return method
+    if method == "auto" and takes_rules:
+        return "affine"
+    raise ValueError(
+        "the problem has stages (y_stage, xi_stage), which need a decision rule:"
+        ' method "affine" or "lifted", with a Box, Budget, Polytope or MeanSupport.'
+        " The other methods and sets let the recourse see all of ξ"
+    )
+
+
+def _memory(memory: Any, problem: TwoStage, method: str) -> float:
+    if memory is None:
+        return math.inf
+    stages = checks.number("memory", memory, 0)
+    if method not in RULES or problem._stages is None:
+        raise ValueError('memory needs y_stage and xi_stage, and method "affine" or "lifted"')
+    return stages
 
 
 @dataclass
@@ -112,6 +149,7 @@ class _Run:
     record: Record
     solver: str
     threads: int
+    memory: float = math.inf
 
     def __post_init__(self) -> None:
         self.chosen = choose_solver(self.solver, integer=bool(self.problem._first.integer.any()))
@@ -148,10 +186,10 @@ class _Run:
         message, record, clock = "", self.record, self.record.clock
         try:
             clock.check()
-            if start is not None:
+            if start is not None and method not in RULES:
                 self._begin_with(record.rounded(start))
             methods = {"extensive": self._extensive, "benders": self._benders, "ccg": self._ccg}
-            ending = methods[method]()
+            ending = self._rule(method) if method in RULES else methods[method]()
             if (
                 may_switch
                 and method == "extensive"
@@ -163,7 +201,7 @@ class _Run:
             if ending == Status.APPROXIMATE and (clock.cut_short or clock.left() == 0):
                 ending, message = Status.STOPPED, "stopped with a proof too long for the time limit"
             else:
-                message = self._explain(ending)
+                message = self._explain(ending, method)
         except Stop:
             ending, message = Status.STOPPED, "stopped by the callback"
         except OutOfTime:
@@ -185,10 +223,14 @@ class _Run:
         if response.value > -math.inf:
             record.offer(start, response, Effort.BOUND)
 
-    def _explain(self, ending: Status) -> str:
+    def _explain(self, ending: Status, method: str) -> str:
         """Say why a finished method has no optimal plan, should it have none."""
         if ending == Status.UNBOUNDED:
             return "there are feasible plans, and their cost has no floor"
+        if ending == Status.APPROXIMATE and method in RULES:
+            if self.record.proven:
+                return f"this is the best {method} rule; another policy may cost less"
+            return f"no {method} rule keeps every row, but another policy may"
         if ending == Status.APPROXIMATE:
             return (
                 "the method finished without closing the bounds; the likely cause is a gap near"
@@ -208,6 +250,44 @@ class _Run:
         if self.record.unserved:
             return "no plan within the constraints of x has recourse at all of worst_case.points"
         return "no x meets its own bounds, constraints and integrality"
+
+    def _rule(self, method: str) -> Status:
+        assert isinstance(self.risk, Region | KnownMean)
+        record, clock = self.record, self.record.clock
+        engine, risk = Engine(self.chosen, self.threads, clock), with_free_mean(self.risk)
+        with clock.phase("set-up"):
+            rules = RuleMethod(self.problem, self.blocks, risk, record, engine, self.memory)
+        try:
+            with clock.phase("rule"):
+                rules.find(method == "lifted")
+        except Bottomless:
+            return Status.UNBOUNDED
+        except Stop:
+            raise
+        except OutOfTime:
+            clock.check()  # it may be only the time for the rule that is up
+            clock.cut_short = True
+        with clock.phase("bound"):
+            if not record.proven:
+                return self._with_foresight(costless(self.problem), None)
+            if self.blocks.width > NARROW or record.first.schedule.any():
+                rules.bound()
+            else:
+                self._with_foresight(
+                    self.problem, lambda step: record.report("bound", step.lower_bound)
+                )
+        return Status.APPROXIMATE
+
+    def _with_foresight(self, problem: TwoStage, callback: Callback | None) -> Status:
+        """Run the loop for its lower bound alone, or for a proof that there is no plan."""
+        record = FloorRecord(problem, self.record.gap, self.record.clock, callback)
+        run = _Run(problem, self.risk, record, self.chosen, self.threads)
+        run.adversary = Trusting(run.adversary)
+        ending = run._ccg() if callback is None else run._benders()
+        if ending == Status.INFEASIBLE and not self.record.proven:
+            self.record.unserved = record.unserved
+            return ending
+        return Status.APPROXIMATE
 
     def _ccg(self) -> Status:
         parts = np.zeros(len(self.blocks), int)

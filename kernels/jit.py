@@ -6,6 +6,7 @@ host program's thread settings stay as they were and several solves can run at o
 
 import os
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -88,3 +89,22 @@ def run_each(task: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answ
     with ThreadPoolExecutor(len(items) - 1) as pool:
         others = [pool.submit(task, item) for item in items[1:]]
         return [task(items[0]), *(other.result() for other in others)]
+
+
+def each_of(items: Sequence[Item], task: Callable[[Item], Answer], threads: int) -> list[Answer]:
+    """Like `run_each`, on a few threads that each take the next item when they are free."""
+    waiting, answers = deque(enumerate(items)), {}
+
+    def work(_: int) -> None:
+        try:
+            while True:
+                try:
+                    place, item = waiting.popleft()
+                except IndexError:
+                    return
+                answers[place] = task(item)
+        finally:
+            waiting.clear()  # after an error, the others stop too
+
+    run_each(work, range(min(threads, len(items))))
+    return [answers[place] for place in range(len(items))]

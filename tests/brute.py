@@ -153,8 +153,26 @@ def wasserstein(data, samples, radius, support=None, weights=None, scale=1.0, x=
     return model.optimum()
 
 
+def mean_support(data, mean, support, x=None):
+    """min θ + η'mean, where θ + η'ξ ≥ Q(x, ξ) at every corner that can carry weight."""
+    model = Model(data, x)
+    (theta,), eta = model.add(1, cost=1.0), model.add(len(mean), cost=mean)
+    for xi in weighty_corners(mean, support):
+        model.require(model.recourse(xi) | {theta: 1} | dict(zip(eta, xi, strict=True)))
+    return model.optimum()
+
+
+def weighty_corners(mean, support):
+    return weighty(mean, corners(support))
+
+
+def weighty(mean, points):
+    rows = {"A_eq": np.vstack([points.T, np.ones(len(points))]), "b_eq": np.append(mean, 1)}
+    return points[[-linprog(-own, **rows).fun > 1e-7 for own in np.eye(len(points))]]
+
+
 def is_points(uncertainty):
-    return not hasattr(uncertainty, "samples")
+    return not (hasattr(uncertainty, "samples") or hasattr(uncertainty, "mean"))
 
 
 def corners(points):
@@ -199,6 +217,8 @@ def optimum_of(data, uncertainty, x=None):
     """Call the function named like the uncertainty's class, with its fields."""
     if is_points(uncertainty):
         return robust(data, corners(uncertainty), x)
+    if hasattr(uncertainty, "mean"):
+        return mean_support(data, uncertainty.mean, uncertainty.support, x)
     by_name = {"Empirical": empirical, "Wasserstein": wasserstein}
     return by_name[type(uncertainty).__name__](data, **vars(uncertainty), x=x)
 
@@ -245,6 +265,9 @@ def assert_solved(data, uncertainty, result, optimum=None, costs=1.0):
     attained = worst.weights @ each
     assert (result.upper_bound - worst.shortfall) / costs - slack <= attained
     assert attained <= result.upper_bound / costs + slack
+    if hasattr(uncertainty, "mean"):
+        assert all(contains(uncertainty.support, xi) for xi in worst.points)
+        assert np.allclose(worst.weights @ worst.points, uncertainty.mean, atol=1e-7)
     if hasattr(uncertainty, "radius"):
         ball = uncertainty
         moved = transport_distance(
@@ -261,3 +284,36 @@ def _weighted(samples, weights):
     weights = np.ones(len(samples)) if weights is None else np.asarray(weights, float)
     pairs = zip(np.asarray(samples, float), weights / weights.sum(), strict=True)
     return [(sample, weight) for sample, weight in pairs if weight > 0]
+
+
+def best_rule(data, uncertainty, lifted, memory=np.inf, x=None):
+    """The best rule that is feasible at every corner. A lifted one needs a Box or a Budget."""
+    mean = getattr(uncertainty, "mean", None)
+    support = uncertainty if mean is None else uncertainty.support
+    points = corners(support) if mean is None else weighty_corners(mean, support)
+    features = points
+    if lifted:
+        centre = support.nominal if hasattr(support, "nominal") else mean
+        centre = (support.lower + support.upper) / 2 if centre is None else centre
+        resting = np.array(list(itertools.product([False, True], repeat=len(centre))))
+        resting &= np.ptp(points, axis=0) > 0
+        points = np.unique(
+            np.where(resting[:, None], centre, points).reshape(-1, len(centre)), axis=0
+        )
+        points = weighty(mean, points) if mean is not None else points
+        features = np.hstack([(points - centre).clip(0), (points - centre).clip(None, 0)])
+    model = Model(data, x)
+    size = len(model.data["d"])
+    age = np.subtract.outer(
+        data.get("y_stage", np.zeros(size)), data.get("xi_stage", 0 * points[0])
+    )
+    reach = np.where(np.tile((age >= 0) & (age < memory), 1 + lifted), np.inf, 0)
+    constant, slopes = model.add(size), [model.add(len(own), -own, own) for own in reach]
+    (theta,) = model.add(1, cost=1.0)
+    eta = () if mean is None else model.add(len(mean), cost=mean)
+    for xi, phi in zip(points, features, strict=True):
+        cost = model.recourse(xi)
+        for y, level, own in zip(cost, constant, slopes, strict=True):
+            model.require({y: -1, level: 1} | dict(zip(own, phi, strict=True)), 0, 0)
+        model.require(cost | {theta: 1} | dict(zip(eta, xi, strict=False)))
+    return model.optimum()

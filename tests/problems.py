@@ -5,7 +5,18 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from gridhedge import Box, Budget, Empirical, Linking, Period, Polytope, Product, Wasserstein
+from brute import corners
+from gridhedge import (
+    Box,
+    Budget,
+    Empirical,
+    Linking,
+    MeanSupport,
+    Period,
+    Polytope,
+    Product,
+    Wasserstein,
+)
 
 FEATURES = (
     "integer",  # some entries of x are whole
@@ -168,6 +179,13 @@ def random_robust(rng, kind, features=()):
     while not 2 <= xi_size(data) <= 4:
         data = random_problem(rng, features, rng.integers(1, 5))
     return data, random_points(rng, xi_size(data), kind)
+
+
+def random_mean(rng, support):
+    """A mean on a corner, on an edge or inside."""
+    points = corners(support)
+    chosen = points[rng.integers(len(points), size=rng.choice([1, 2, 3, 8, 8, 8]))]
+    return MeanSupport(rng.dirichlet(np.ones(len(chosen))) @ chosen, support)
 
 
 def with_binding_links(rng, data):

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridhedge.formulations.adversaries.base import Adversary
 from gridhedge.formulations.adversaries.empirical import SampleAdversary
+from gridhedge.formulations.adversaries.mean_support import MeanAdversary
 from gridhedge.formulations.adversaries.product import SumAdversary
 from gridhedge.formulations.adversaries.robust import RobustAdversary
 from gridhedge.formulations.adversaries.wasserstein import BoxBallAdversary
@@ -14,22 +15,29 @@ from gridhedge.formulations.blocks import Blocks, find_blocks
 from gridhedge.formulations.derived import split_periods
 from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.linked import worth_pricing
+from gridhedge.formulations.mean_support import KnownMean, MeanSupport
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
 from gridhedge.formulations.region import Region, region_of
 from gridhedge.formulations.sets import Box, Budget, Polytope, Product
 from gridhedge.kernels.arrays import Floats, Mask
 
-Risk = Empirical | Wasserstein | Region | Product
+Risk = Empirical | Wasserstein | Region | KnownMean | Product
 
 
 def simplest(uncertainty: Any) -> Risk:
-    """Return the simplest set with the same risk. A Product of points becomes a Region."""
-    if not isinstance(uncertainty, Risk | Box | Budget | Polytope):
+    """Return the simplest set with the same risk.
+
+    A Product of points becomes a Region, and one that also holds known means a KnownMean.
+    """
+    if not isinstance(uncertainty, Risk | Box | Budget | Polytope | MeanSupport):
         raise ValueError(
-            "uncertainty must be Empirical, Wasserstein, Box, Budget, Polytope or Product,"
-            f" not {type(uncertainty).__name__}"
+            "uncertainty must be Empirical, Wasserstein, MeanSupport, Box, Budget, Polytope or"
+            f" Product, not {type(uncertainty).__name__}"
         )
+    if isinstance(uncertainty, MeanSupport):
+        risk = uncertainty._risk
+        return risk if risk.region.moving.any() else risk.region
     if isinstance(uncertainty, Wasserstein):
         box = uncertainty.support
         is_point = box is not None and np.all(box.lower == box.upper)
@@ -39,10 +47,19 @@ def simplest(uncertainty: Any) -> Risk:
         product = Product([simplest(member) for member in uncertainty.sets])
         if all(isinstance(member, Region) for member in product.sets):
             return region_of(product)
+        if all(isinstance(member, Region | KnownMean) for member in product.sets):
+            members = [with_free_mean(member) for member in product.sets]
+            region = region_of(Product([member.region for member in members]))
+            return KnownMean(region, np.concatenate([member.mean for member in members]))
         return product.sets[0] if len(product.sets) == 1 else product
     return (
         region_of(uncertainty) if isinstance(uncertainty, Box | Budget | Polytope) else uncertainty
     )
+
+
+def with_free_mean(risk: Region | KnownMean) -> KnownMean:
+    """The worst point of a set is the worst mean of all distributions on it."""
+    return risk if isinstance(risk, KnownMean) else KnownMean(risk, np.full(risk.size, np.nan))
 
 
 def adversary_for(problem: TwoStage, recourse: Recourse, risk: Risk, solver: str) -> Adversary:
@@ -55,6 +72,9 @@ def adversary_for(problem: TwoStage, recourse: Recourse, risk: Risk, solver: str
     if isinstance(risk, Region):
         _refuse_moving_prices(blocks, risk.moving)
         return RobustAdversary(problem, recourse, risk, solver)
+    if isinstance(risk, KnownMean):
+        _refuse_moving_prices(blocks, risk.region.moving)
+        return MeanAdversary(problem, recourse, risk, solver)
     if isinstance(risk, Product):
         members = [
             adversary_for(
@@ -76,6 +96,8 @@ def _anchor(risk: Risk) -> Floats:
     """A point at which every plan needs recourse."""
     if isinstance(risk, Product):
         return np.concatenate([_anchor(member) for member in risk.sets])
+    if isinstance(risk, KnownMean):
+        return risk.typical
     point: Floats = (
         risk.nominal if isinstance(risk, Region) else risk.samples[risk.weights.argmax()]
     )

@@ -52,7 +52,7 @@ class Costing:
     ) -> None:
         self.problem, self.recourse, self.region = problem, recourse, region
         blocks = recourse.blocks
-        self.part_of_block = _parts(blocks, region)
+        self.part_of_block = parts_of(blocks, region)
         self.parts = int(self.part_of_block.max()) + 1
         self.part_of_coordinate = blocks.join(
             self.part_of_block[:, None] + 0.0 * blocks.coordinates
@@ -166,7 +166,7 @@ class Costing:
         return Unserved(cuts, whole_of(chosen), cell[chosen])
 
 
-def _parts(blocks: Blocks, region: Region) -> Ints:
+def parts_of(blocks: Blocks, region: Region) -> Ints:
     """Number the sets of blocks that budgets and polytopes tie together."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 

@@ -32,10 +32,10 @@ class SumAdversary:
             return unserved(cuts, np.hstack([points[rows % len(points)] for points in lists]))
         value, upper = sum(a.value for a in answers), sum(a.upper for a in answers)
         upper = value if value == -np.inf else upper
-        return Response(cuts, value, upper, lambda: _coupled([a.worst_case() for a in answers]))
+        return Response(cuts, value, upper, lambda: coupled([a.worst_case() for a in answers]))
 
 
-def _coupled(parts: list[WorstCase]) -> WorstCase:
+def coupled(parts: list[WorstCase]) -> WorstCase:
     """One joint distribution with these marginals. Costs add up, so any coupling is as bad."""
     ends = [np.cumsum(part.weights) / part.weights.sum() for part in parts]
     edges = np.unique(np.concatenate([[0.0], *ends]))

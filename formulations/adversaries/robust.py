@@ -48,7 +48,7 @@ MOST_ROWS = 10_000  # of a part with priced rows, beyond which the MILPs are hop
 LOOSE = 5.0  # tolerances within which a bound is not worth a MILP
 
 
-class _Bottomless(Exception):
+class Bottomless(Exception):
     """The recourse has no least cost."""
 
 
@@ -68,7 +68,7 @@ class _Worst:
         for _ in range(100):
             found = costing.at(self.x, scenarios, self.tolerance, PASSES[self.effort])
             if found.value.min() == -np.inf:
-                raise _Bottomless
+                raise Bottomless
             best = found.value.argmax(axis=0)
             parts = np.flatnonzero(found.value.max(axis=0) > self.value)
             self.value[parts], self.gradient[parts] = (
@@ -131,7 +131,7 @@ class RobustAdversary:
                 (self._probes[0][:0], self._probes[1][:0]),
             )
             return self.respond(x, effort, tolerance)
-        except _Bottomless:
+        except Bottomless:
             return unbounded(x, len(self.cost), WorstCase(self._last, np.ones(1)))
         except Unserved as failed:
             self._remember(failed)

@@ -1,9 +1,11 @@
 """Two-stage planning under uncertainty: stochastic, robust and distributionally robust."""
 
 from gridhedge.formulations.distributions import Empirical, Wasserstein
+from gridhedge.formulations.evaluate import evaluate
+from gridhedge.formulations.mean_support import MeanSupport
 from gridhedge.formulations.problem import Linking, Period, TwoStage
-from gridhedge.formulations.recourse import evaluate
 from gridhedge.formulations.result import Iteration, Result, Status, WorstCase
+from gridhedge.formulations.rules.rule import Rule
 from gridhedge.formulations.sets import Box, Budget, Polytope, Product
 from gridhedge.formulations.solve import solve
 from gridhedge.kernels.solvers import SolverError
@@ -16,10 +18,12 @@ __all__ = [
     "Empirical",
     "Iteration",
     "Linking",
+    "MeanSupport",
     "Period",
     "Polytope",
     "Product",
     "Result",
+    "Rule",
     "SolverError",
     "Status",
     "TwoStage",

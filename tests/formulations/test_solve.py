@@ -168,7 +168,11 @@ assert not {{"pandas", "pydantic", "rich", "gridhedge.network"}} & set(sys.modul
         ({}, {"time_limit": np.nan}, "time_limit must be a finite number"),
         ({}, {"threads": 0}, "threads"),
         ({}, {"callback": 3}, "callback must be a function"),
-        ({}, {"uncertainty": [[1]]}, "uncertainty must be Empirical, Wasserstein, Box"),
+        (
+            {},
+            {"uncertainty": [[1]]},
+            "uncertainty must be Empirical, Wasserstein, MeanSupport, Box",
+        ),
         ({}, {"uncertainty": Empirical([[1, 2]])}, "uncertainty has 2 coordinates, but ξ has 1"),
         ({"D": [[1]]}, {"uncertainty": Wasserstein([[1]], 1)}, r"D makes .* concave in ξ\[0\]"),
         ({"y_stage": [0], "xi_stage": [1]}, {}, "stages .* need a decision rule"),

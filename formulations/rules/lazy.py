@@ -1,0 +1,215 @@
+"""A program for one lot, whose rows enter only once they are broken."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.formulations.assembly import Assembly
+from gridhedge.formulations.clock import Clock, finished
+from gridhedge.formulations.rules.expansion import Forms
+from gridhedge.formulations.rules.lots import Lot
+from gridhedge.kernels.arrays import Floats, Ints, Sparse
+from gridhedge.kernels.solvers import Outcome, Session, Solution, SolverError, tolerances
+
+BROKEN = 1e-9  # of a row's size
+ROWS_AT_ONCE = 3  # for each period, where rows are many
+FEW_ROWS = 200
+NUDGE = 1e-4  # towards the middle of x, where a cut's slopes are not arbitrary
+
+
+class Engine(NamedTuple):
+    solver: str
+    threads: int
+    clock: Clock
+
+
+class Bottomless(Exception):
+    """A program has no least cost."""
+
+
+class Cut(NamedTuple):
+    """cost ≥ level + slope'x in the shared entries; or, if not `costed`, 0 ≥ level + slope'x."""
+
+    level: float
+    slope: Floats
+    costed: bool
+
+
+class LazyProgram(ABC):
+    """Its first `width` columns are x and then free ones.
+
+    Given no `bounds` of x, it serves for one cut: the shared entries are then set by rows.
+    """
+
+    def __init__(
+        self, lot: Lot, width: int, bounds: tuple[Floats, Floats] | None, engine: Engine
+    ) -> None:
+        self.lot, self.own_width, self.engine = lot, width, engine
+        first, program = lot.first, Assembly()
+        self.lower, self.upper = bounds or (first.lower, first.upper)
+        self.integers = np.flatnonzero(first.integer & ~lot.shared & (self.lower < self.upper))
+        relaxed = first._replace(lower=self.lower, upper=self.upper, integer=first.integer & False)
+        x = program.first_stage(relaxed, lot.money)
+        program.columns(width - program.width, -np.inf)
+        if bounds is None:
+            count = int(lot.shared.sum())
+            self._misses, eye = program.columns(2 * count, 0, 0), sparse.eye_array(count)
+            picks = sparse.eye_array(len(first.c), format="csr")[lot.shared]
+            self._held = program.rows([(x, picks), (self._misses, sparse.hstack([eye, -eye]))])
+        self.width, self.height, self.offset = program.width, program.height, 0.0
+        whole = program.program()
+        self._cost = whole.cost
+        options = tolerances(BROKEN, engine.solver)
+        options.pop("mip_feasibility_tolerance", None)  # integers are rounded, and the LP run again
+        self.session = Session(whole, engine.solver, threads=engine.threads, options=options)
+        self.active = np.zeros(len(lot.active), bool)
+
+    @abstractmethod
+    def enforce(self, rows: Ints) -> None:
+        """Add these rows of the system to the program."""
+
+    @abstractmethod
+    def shortfalls(self, z: Floats) -> Floats:
+        """By how much each row of the system is broken, as a share of its size."""
+
+    def columns(self, cost: Floats, lower: float = 0.0) -> slice:
+        self.session.add_columns(cost, lower, np.inf)
+        self._cost, self.width = np.append(self._cost, cost), self.width + len(cost)
+        return slice(self.width - len(cost), self.width)
+
+    def rows(
+        self, forms: Forms, more: Sequence[tuple[slice, Sparse]] = (), zero: Any = False
+    ) -> slice:
+        """Add  forms + Σ matrix × its columns ≥ 0,  or = 0 where `zero`."""
+        count, matrix = len(forms.constant), forms.matrix.copy()
+        matrix.resize((count, self.width))
+        for columns, part in more:
+            placed = part.data, part.indices + columns.start, part.indptr
+            matrix = matrix + sparse.csr_array(placed, matrix.shape)
+        self.session.add_rows(matrix, -forms.constant, np.where(zero, -forms.constant, np.inf))
+        self.height += count
+        return slice(self.height - count, self.height)
+
+    def pay(self, forms: Forms) -> None:
+        """Add one form to the objective."""
+        self._cost[: self.own_width] += forms.matrix.toarray()[0] / self.lot.money
+        self.offset += float(forms.constant[0])
+        self.session.set_cost(np.arange(self.width), self._cost)
+
+    def value(self, objective: float) -> float:
+        return objective * self.lot.money + self.offset
+
+    def settle(self, patience: float = math.inf) -> Solution:
+        """Solve the LP, and add broken rows until none is left.
+
+        Give up after `patience` rounds in which they have not raised the cost.
+        """
+        last, idle = -math.inf, 0
+        while True:
+            self._activate(np.flatnonzero(self.lot.active & ~self.active))
+            solution = self._run()
+            if solution.outcome == Outcome.UNBOUNDED:
+                if self.active.all():
+                    raise Bottomless
+                self.lot.active[:] = True
+                continue
+            if solution.z is None:
+                return solution
+            idle = idle + 1 if solution.objective <= last + 1e-7 * abs(last) else 0
+            last = solution.objective
+            if idle >= patience or not len(broken := self._worst_rows(solution.z)):
+                return solution
+            self.lot.active[broken] = True
+
+    def best(self, gap: float, tolerance: float) -> tuple[float, Solution | None]:
+        """A lower bound and, if there is one, a solution with whole integers that breaks no row."""
+        session, integers = self.session, self.integers
+        relaxed = self.settle()
+        bound, best = relaxed.bound, None
+        if relaxed.z is None:
+            return math.inf, None
+        z, known, wanted = relaxed.z, -1, tolerance / self.lot.money
+        while True:
+            whole = np.round(z[integers])
+            if len(integers):
+                session.set_bounds(integers, whole, whole)
+            found = self.settle() if len(integers) else relaxed
+            if found.z is not None and (best is None or found.objective < best.objective):
+                best = found
+            if best and best.objective - bound <= max(
+                wanted, gap * abs(bound + self.offset / self.lot.money)
+            ):
+                return self.value(bound), best
+            if known == self.active.sum():
+                return self.value(bound), best
+            known = int(self.active.sum())
+            session.set_bounds(integers, self.lower[integers], self.upper[integers])
+            session.set_integer(np.isin(np.arange(self.width), integers))
+            start = np.full(self.width, np.nan)
+            start[integers] = best.z[integers] if best and best.z is not None else np.nan
+            allowed = max(wanted, gap * abs(self.value(bound)) / self.lot.money)
+            exact = self._run(gap=0.0, absolute_gap=0.9 * allowed, start=start if best else None)
+            session.set_integer(None)
+            if exact.z is None:
+                return (self.value(bound), best) if best else (math.inf, None)
+            z, bound = exact.z, max(bound, exact.bound)
+
+    def quietest(self, columns: Ints) -> Solution:
+        """Among the LP's optima, find one in which these columns have the least absolute sum."""
+        optimum = self.settle()
+        if optimum.z is None:
+            return optimum
+        cost, count = sparse.csr_array(self._cost[None]), len(columns)
+        self.rows(Forms(-cost, np.array([optimum.objective])))
+        self.session.set_cost(np.arange(self.width), 0.0)
+        own = Forms(sparse.eye_array(self.own_width, format="csr")[columns], np.zeros(count))
+        eye = sparse.eye_array(count)
+        signs = sparse.hstack([eye, -eye], format="csr")
+        self.rows(own, [(self.columns(np.ones(2 * count)), signs)], zero=True)
+        return self.settle()
+
+    def cut(self, plan: Floats) -> tuple[Cut | None, Solution | None]:
+        """The LP's tangent at the shared `plan`, or None if no plan will do; and its solution."""
+        lot, held = self.lot, np.arange(self._held.start, self._held.stop)
+        middle = (lot.first.lower[lot.shared] + lot.first.upper[lot.shared]) / 2
+        for x in (plan + NUDGE * (middle - plan), plan):
+            self.session.set_row_bounds(held, x, x)
+            if (found := self.settle(patience=1)).row_duals is not None:
+                slope = lot.money * found.row_duals[held]
+                return Cut(self.value(found.objective) - float(slope @ x), slope, True), found
+        # The distance to the nearest plan that will do is convex too, and 0 at every such plan.
+        misses, everything = np.arange(self._misses.start, self._misses.stop), np.arange(self.width)
+        self.session.set_cost(everything, np.isin(everything, misses) * 1.0)
+        self.session.set_bounds(misses, 0.0, np.inf)
+        found = self._run()
+        if found.row_duals is None:
+            return None, None
+        slope = found.row_duals[held]
+        return Cut(found.objective - float(slope @ plan) - 1e-7, slope, False), None
+
+    def _run(self, **options: Any) -> Solution:
+        found = finished(self.session.solve(time_limit=self.engine.clock.left(), **options))
+        if found.outcome == Outcome.INACCURATE:
+            message = f"{self.session.solver} solved the program of a rule only inaccurately."
+            raise SolverError(message, self.session.program())
+        return found
+
+    def _activate(self, rows: Ints) -> None:
+        if len(rows):
+            self.active[rows] = True
+            self.enforce(rows)
+
+    def _worst_rows(self, z: Floats) -> Ints:
+        """Similar rows break together, and the worst of them usually mends the rest."""
+        short = self.shortfalls(z)
+        broken = np.flatnonzero((short > BROKEN) & ~self.active)
+        if len(short) <= FEW_ROWS:
+            return broken
+        period = self.lot.period[broken]
+        order = np.lexsort((-short[broken], period))
+        rank = np.arange(len(order)) - np.searchsorted(period[order], period[order])
+        return np.compress(rank < ROWS_AT_ONCE, broken[order])

@@ -1,10 +1,12 @@
 """Cut a time series into days, and choose a few days to stand for them all."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
+from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.cluster.vq import ClusterError, kmeans2
 from scipy.spatial.distance import cdist
 
@@ -28,6 +30,7 @@ class Days:
     labels: tuple[str, ...]
     weights: Floats  # (days,), summing to 1
     hours_left_over: float = 0.0  # before the first whole day of the series and after the last
+    group: Ints | None = None  # for the means of clusters: which one each original day is in
 
     def __post_init__(self) -> None:
         shape = (len(self.labels), HOURS, len(self.columns))
@@ -39,6 +42,23 @@ class Days:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def pick(self, days: Ints) -> "Days":
+        """Some of the days, with their relative weights."""
+        labels, weights = tuple(self.labels[day] for day in days), self.weights[days]
+        return replace(
+            self,
+            values=self.values[days],
+            labels=labels,
+            weights=weights / weights.sum(),
+            group=None,
+        )
+
+    def with_columns(self, wanted: Collection[str]) -> "Days":
+        kept = [i for i, name in enumerate(self.columns) if name in wanted]
+        return replace(
+            self, values=self.values[..., kept], columns=tuple(self.columns[i] for i in kept)
+        )
 
 
 def whole_days(frame: pd.DataFrame, utc_offset_hours: float = 0) -> Days:
@@ -77,18 +97,22 @@ def whole_days(frame: pd.DataFrame, utc_offset_hours: float = 0) -> Days:
     )
 
 
-def representative_days(days: Days, count: int, seed: int = 0) -> Days:
+def representative_days(days: Days, count: int, seed: int = 0, *, ward: bool = False) -> Days:
     """Group the days by k-means, and return each group's mean day, weighted by its share.
 
-    Each column is divided by its standard deviation first, so units do not matter. The weighted
-    mean of every hour and column is kept exactly; peaks are not. A label names the real day nearest
-    the mean, and the result is in the order of those days.
+    With `ward`, group them agglomeratively instead, always merging the two groups that add the
+    least squared distance. Each column is divided by its standard deviation first, so units do not
+    matter. The weighted mean of every hour and column is kept exactly; peaks are not. A label names
+    the real day nearest the mean, and the result is in the order of those days.
     """
     _check_choice(days, count, seed)
-    spread = days.values.std(axis=(0, 1))
-    scaled = (days.values - days.values.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
-    points = scaled.reshape(len(days), -1)
-    cluster = np.arange(count) if count == len(days) else _best_clusters(points, count, seed)
+    points = _scaled(days.values, days)
+    if count == len(days):
+        cluster: Ints = np.arange(count)
+    elif ward:
+        cluster = cut_tree(linkage(points, "ward"), count).ravel()
+    else:
+        cluster = _best_clusters(points, count, seed)
 
     member = cluster == np.arange(count)[:, None]  # (clusters, days)
     weights = member @ days.weights
@@ -103,19 +127,27 @@ def representative_days(days: Days, count: int, seed: int = 0) -> Days:
     values = np.tensordot(mixing[order], days.values, axes=1)
     # A mean cannot leave the range of its members but for rounding, which could leave a support.
     values = values.clip(days.values.min(axis=0), days.values.max(axis=0))
-    return replace(days, values=values, labels=labels, weights=weights[order])
+    return replace(
+        days, values=values, labels=labels, weights=weights[order], group=np.argsort(order)[cluster]
+    )
+
+
+def nearest_days(values: Floats, among: Days, history: Days) -> Ints:
+    """For each day of `values`, the nearest of `among`, in the standard deviations of `history`."""
+    nearest: Ints = cdist(_scaled(values, history), _scaled(among.values, history)).argmin(axis=1)
+    return nearest
+
+
+def _scaled(values: Floats, days: Days) -> Floats:
+    spread = days.values.std(axis=(0, 1))
+    scaled: Floats = (values - days.values.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
+    return scaled.reshape(len(values), -1)
 
 
 def random_days(days: Days, count: int, seed: int = 0) -> Days:
     """Draw different days with equal chance. They keep their order and their relative weights."""
     _check_choice(days, count, seed)
-    drawn = np.sort(np.random.default_rng(seed).permutation(len(days))[:count])
-    return replace(
-        days,
-        values=days.values[drawn],
-        labels=tuple(days.labels[day] for day in drawn),
-        weights=days.weights[drawn] / days.weights[drawn].sum(),
-    )
+    return days.pick(np.sort(np.random.default_rng(seed).permutation(len(days))[:count]))
 
 
 def _even_stamps(frame: pd.DataFrame) -> tuple[pd.DatetimeIndex, pd.Timedelta]:

@@ -23,11 +23,12 @@ def explain(formulation: Formulation, points: Floats) -> str:
     if yearly := yearly_clash(formulation, points):
         return _worded(*yearly)
     clash = _Clash(formulation, points)
-    return (
-        _worded(*clash.describe())
-        if clash.narrow()
-        else "No plan serves the whole uncertainty set."
-    )
+    if clash.narrow():
+        return _worded(*clash.describe())
+    names = dict.fromkeys(chain.rows.name for chain in formulation.grid.model.chains)
+    return "No plan serves the whole uncertainty set." + (
+        f" No clash was found within single periods; they are tied by: {', '.join(names)}."
+    ) * bool(names)
 
 
 def _worded(times: list[str], limits: list[tuple[str, str]]) -> str:

@@ -1,19 +1,21 @@
 """The dispatch of one plan in given scenarios, and its AC power flow."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from gridhedge.formulations.blocks import find_blocks
 from gridhedge.formulations.linked import PricedLinks, worth_pricing
-from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
+from gridhedge.formulations.rules.rule import Rule
 from gridhedge.kernels.arrays import Floats, Mask
+from gridhedge.network.breaches import shortfalls
 from gridhedge.network.expression import Terms
 from gridhedge.network.flow import PowerFlow, power_flow
 from gridhedge.network.formulate import build_grid
 from gridhedge.network.losses import OperatingPoint
+from gridhedge.network.model import Rows
 from gridhedge.network.study import Study
 
 TIE_BREAK = 1e-5  # the price of losses, as a share of the least price in the study
@@ -32,21 +34,29 @@ class Dispatch:
     linked: Mask  # by scenario: whether its yearly rows could
     flow: PowerFlow
     ratio: Floats  # of each line's regulator, by case
+    broken: list[tuple[Rows, Floats]]  # what a rule breaks, as `shortfalls` gives it
 
     def value(self, terms: Terms) -> Floats:
         return terms.at(self.x, self.y, self.xi)
 
 
 class Dispatcher:
-    """Dispatches a plan at least cost or, where it must pass a limit, by the least overrun.
+    """Dispatches a plan by its rule; or else at least cost or, past a limit, by the least overrun.
 
     Flows that cost nothing, reactive ones above all, could take any value within their limits. So
     losses get a price too small to trade against any other, and break those ties.
     """
 
-    def __init__(self, study: Study, point: OperatingPoint | None, x: Floats, threads: int) -> None:
-        self.x, self.threads = x, threads
-        self.grid = grid = build_grid(study, point, ties=True)
+    def __init__(
+        self,
+        study: Study,
+        point: OperatingPoint | None,
+        x: Floats,
+        threads: int,
+        rule: Rule | None = None,
+    ) -> None:
+        self.x, self.threads, self.rule = x, threads, rule
+        self.grid = grid = build_grid(study, point, ties=rule is None)
         self.costs, self.slack = dict(grid.model.costs), dict(grid.model.slack)
         prices = np.abs(
             np.concatenate([[0.0], *(part.value.ravel() for part in self.costs.values())])
@@ -56,27 +66,29 @@ class Dispatcher:
             "ties", TIE_BREAK * prices[prices > 0].min(initial=self._dearest) * grid.ties
         )
         self.problem, self.feeder = grid.model.problem(len(grid.factors)), grid.built(x)
-        self._periods = self._apart(self.problem)
 
     def run(self, scenarios: Floats) -> Dispatch | None:
         """None if some period has no dispatch even beyond the network's limits."""
-        periods, count = len(self.grid.timeline.hours), len(scenarios)
-        period, points = self._periods.cells(scenarios)
-        batch = self._periods.solve(self.x, period, points, recourse=True)
-        y, served = batch.recourse, np.isfinite(batch.cost)
-        if not served.all():
-            y[~served] = self._soft.solve(
-                self.x, period[~served], points[~served], recourse=True
-            ).recourse[:, : y.shape[1]]
-        if np.isnan(y).any():
-            return None
-        y, served = y.reshape(count, periods, -1), served.reshape(count, periods)
-        linked = self._meets_links(y)
-        for s in np.flatnonzero(~linked & served.all(axis=1)):
+        periods, count, feeder = len(self.grid.timeline.hours), len(scenarios), self.feeder
+        xi, broken = scenarios.reshape(count, periods, len(self.grid.factors)), []
+        if self.rule:
+            y = self.rule(scenarios).reshape(count, periods, -1)
+            broken = list(shortfalls(self.grid.model, self.x, y, xi))
+            served = np.ones((count, periods), bool)
+            for _, short in broken:
+                served &= ~short.any(axis=2)
+        else:
+            y, served = self._least_cost(self._apart, scenarios)
+            if not served.all():
+                failed = ~served.all(axis=1)
+                soft = self._least_cost(self._soft, scenarios[failed])[0]
+                y[~served] = soft[~served[failed], : y.shape[2]]
+            if np.isnan(y).any():
+                return None
+        linked = self._meets_yearly_rows(y)
+        for s in np.flatnonzero(~linked & served.all(axis=1) & (self.rule is None)):
             if (other := self._linked_dispatch(scenarios[s])) is not None:
                 y[s], linked[s] = other, True
-
-        xi, feeder = points.reshape(count, periods, points.shape[1]), self.feeder
 
         def by_case(terms: Terms) -> Floats:
             return terms.at(self.x, y, xi).reshape(count * periods, terms.size)
@@ -91,15 +103,30 @@ class Dispatcher:
             ratios |= {feeder.line_names[line]: ratio[:, line] for line in lines}
         net = -by_case(self.grid.active), -by_case(self.grid.reactive)
         flow = power_flow(feeder, *net, ratios=ratios, threads=self.threads)
-        return Dispatch(self.x, y, xi, served, linked, flow, ratio)
+        return Dispatch(self.x, y, xi, served, linked, flow, ratio, broken)
 
-    def _apart(self, problem: TwoStage) -> Recourse:
-        return Recourse(find_blocks(replace(problem, _linking=None)), self.threads)
+    def _least_cost(self, recourse: Recourse, scenarios: Floats) -> tuple[Floats, Mask]:
+        """y by scenario and period, and whether the block that holds the period has recourse."""
+        batch = recourse.solve(self.x, *recourse.cells(scenarios), recourse=True)
+        lengths = np.array(list(map(len, recourse.blocks.periods)))
+        order = np.argsort(np.concatenate(recourse.blocks.periods))
+        block = np.arange(len(lengths)).repeat(lengths)[order]
+        y = batch.recourse.reshape(len(scenarios), len(lengths), lengths.max(), -1)
+        place = order - (np.cumsum(lengths) - lengths)[block]
+        return y[:, block, place], np.isfinite(batch.cost).reshape(len(scenarios), -1)[:, block]
+
+    def _without_yearly_rows(self) -> Recourse:
+        problem = self.grid.model.problem(len(self.grid.factors), yearly=False)
+        return Recourse(find_blocks(problem), self.threads)
+
+    @cached_property
+    def _apart(self) -> Recourse:
+        return self._without_yearly_rows()
 
     @cached_property
     def _soft(self) -> Recourse:
         self.grid.model.soften("overrun", OVERRUN * self._dearest, limits=True)
-        return self._apart(self.grid.model.problem(len(self.grid.factors)))
+        return self._without_yearly_rows()
 
     @cached_property
     def _linked(self) -> PricedLinks | Recourse:
@@ -107,12 +134,13 @@ class Dispatcher:
             return PricedLinks(self.problem, self.threads)
         return Recourse(find_blocks(self.problem), self.threads)
 
-    def _meets_links(self, y: Floats) -> Mask:
-        if (linking := self.problem._linking) is None:
+    def _meets_yearly_rows(self, y: Floats) -> Mask:
+        count = sum(len(links.weights) for links in self.grid.model.links)
+        if (linking := self.problem._linking) is None or not count:
             return np.ones(len(y), bool)
-        flat = y.reshape(len(y), -1).T
-        room = linking.F @ flat + linking.e[:, None]
-        met: Mask = (room >= -LINK_TOLERANCE * (abs(linking.F) @ np.abs(flat))).all(axis=0)
+        flat, F = y.reshape(len(y), -1).T, linking.F[:count]
+        room = F @ flat + linking.e[:count, None]
+        met: Mask = (room >= -LINK_TOLERANCE * (abs(F) @ np.abs(flat))).all(axis=0)
         return met
 
     def _linked_dispatch(self, scenario: Floats) -> Floats | None:
@@ -120,10 +148,5 @@ class Dispatcher:
         if isinstance(solver, PricedLinks):
             costs = solver.solve(self.x, scenario[None], 0.0, 20, recourse=True)
             return costs.y[0] if np.isfinite(costs.upper).all() else None
-        batch = solver.solve(self.x, *solver.cells(scenario[None]), recourse=True)
-        y = np.empty(
-            (len(self.grid.timeline.hours), self.problem.y_size // len(self.grid.timeline.hours))
-        )
-        for found, own in zip(batch.recourse, solver.blocks.periods, strict=True):
-            y[own] = found[: y[own].size].reshape(len(own), -1)
-        return y if np.isfinite(batch.cost).all() else None
+        y, served = self._least_cost(solver, scenario[None])
+        return y[0] if served.all() else None

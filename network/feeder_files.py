@@ -10,11 +10,11 @@ from gridhedge.network.feeder import Feeder
 from gridhedge.network.files import locate, read_text
 from gridhedge.network.matpower import read_matpower
 
-BUNDLED_FEEDERS = {"baran-wu-33": "baran_wu_33.toml"}
+BUNDLED_FEEDERS = {"baran-wu-33": "baran_wu_33.toml", "cigre-lv-18": "cigre_lv_18.toml"}
 
 
 def read_feeder(source: str | os.PathLike[str]) -> Feeder:
-    """Read a radial feeder from a MATPOWER `.m` file, or the bundled one, "baran-wu-33".
+    """Read a radial feeder from a MATPOWER `.m` file, or "baran-wu-33" or "cigre-lv-18".
 
     No code in the file is run. Whatever cannot be represented raises `ValueError` with the reason.
     """
@@ -34,8 +34,8 @@ def _read_bundled(path: Path) -> Feeder:
     return Feeder.from_lines(
         buses=["1", *(f"{number:.0f}" for number in bus)],
         base_kv=table["base_kv"],
-        load_mw=np.append(0.0, load_kw / 1e3),
-        load_mvar=np.append(0.0, load_kvar / 1e3),
+        load_mw=np.append(table.get("source_load_kw", 0.0), load_kw) / 1e3,
+        load_mvar=np.append(table.get("source_load_kvar", 0.0), load_kvar) / 1e3,
         line_from=parent.astype(np.int64) - 1,
         line_to=bus.astype(np.int64) - 1,
         r_pu=r_ohm / base_ohm,

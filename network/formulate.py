@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.problem import TwoStage
-from gridhedge.formulations.sets import Budget
+from gridhedge.formulations.solve import RULES
 from gridhedge.kernels.arrays import Floats
 from gridhedge.network.expression import Terms
 from gridhedge.network.factors import Factors
@@ -14,6 +13,7 @@ from gridhedge.network.grid import Grid
 from gridhedge.network.losses import OperatingPoint
 from gridhedge.network.points import unplanned_point
 from gridhedge.network.study import Study, about
+from gridhedge.network.uncertainty import Uncertainty
 
 BEYOND = "slack beyond the physical range"
 
@@ -25,9 +25,14 @@ class Formulation:
     grid: Grid
     point: OperatingPoint | None
     problem: TwoStage
-    uncertainty: Empirical | Wasserstein | Budget
+    uncertainty: Uncertainty
     description: str
     samples: Floats  # the training days
+    rule: str | None  # "affine" or "lifted", if the dispatch may not see the rest of its day
+
+    def without_yearly_rows(self) -> TwoStage:
+        stages = self.grid.timeline.stages if self.rule else None
+        return self.grid.model.problem(len(self.grid.factors), stages, yearly=False)
 
     def moment(self, point: Floats, period: int) -> str:
         """Name the day and the hour of a point's period, or else the values that it holds."""
@@ -48,8 +53,25 @@ def formulate(study: Study, point: OperatingPoint | None = None) -> Formulation:
         grid = build_grid(study, point)
         with about("uncertainty"):
             uncertainty, description = study._file.uncertainty.build(grid.factors)
-    problem = grid.model.problem(len(grid.factors))
-    return Formulation(grid, point, problem, uncertainty, description, grid.factors.training())
+        rule, settings = _rule(study), study._file.uncertainty
+    if rule:
+        description += f"; {rule} rule with a memory of {settings.memory_hours} h"
+    elif grid.model.chains and settings.model != "deterministic":
+        description += "; the dispatch sees its whole day"
+    problem = grid.model.problem(len(grid.factors), grid.timeline.stages if rule else None)
+    return Formulation(
+        grid, point, problem, uncertainty, description, grid.factors.training(), rule
+    )
+
+
+def _rule(study: Study) -> str | None:
+    settings, method = study._file.uncertainty, study._file.solver.method
+    if method in RULES:
+        return method
+    rule = settings.rule if settings.model in ("robust", "mean_support") else None
+    if rule and method != "auto":
+        raise ValueError(f'solver.method is "{method}", but uncertainty.rule asks for a rule')
+    return rule
 
 
 def build_grid(study: Study, point: OperatingPoint | None, *, ties: bool = False) -> Grid:

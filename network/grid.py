@@ -74,6 +74,7 @@ class Grid:
         self.most_added_rating = np.zeros(count - 1)
         self.conductors: list[Conductor] = []
         self.regulators: list[Regulators] = []
+        self.opposed: list[tuple[Terms, Terms]] = []  # powers of which one should be 0
         self.yearly: list[Yearly] = []
         self.measures: dict[str, Terms] = {}  # rates an hour, whose yearly totals are reported
         # The flow law sets these.

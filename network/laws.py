@@ -21,6 +21,7 @@ from gridhedge.network.lossless import carry_without_losses
 from gridhedge.network.schema import NotNegative, Positive, Table
 
 LOSS_PIECES = 6
+SQUARED = "p.u.²"
 
 
 class FlowLaw(Table):
@@ -56,17 +57,23 @@ class FlowLaw(Table):
             if point
             else carry_without_losses(grid, high**2 if ceilings else None)
         )
-        for name, flow, lost, injection, shunt in (
-            ("active power balance", P, lost_p, grid.active, feeder.shunt_mw),
-            ("reactive power balance", Q, lost_q, grid.reactive, feeder.shunt_mvar),
+        for name, unit, flow, lost, injection, shunt in (
+            ("active power balance", "MW", P, lost_p, grid.active, feeder.shunt_mw),
+            ("reactive power balance", "Mvar", Q, lost_q, grid.reactive, feeder.shunt_mvar),
         ):
             arriving = flow.to(far, count) - (flow + lost).to(near, count)
-            model.require(name, buses, arriving + injection - shunt * v, zero=True)
+            model.require(name, buses, arriving + injection - shunt * v, zero=True, unit=unit)
         boost = _regulate(grid, v_far, high**2)
-        model.require("voltage drop", lines, v[near] - drop + boost - v_far, zero=True)
+        model.require(
+            "voltage drop", lines, v[near] - drop + boost - v_far, zero=True, unit=SQUARED
+        )
         ends = grid.at_buses(far)
-        model.require(f"lowest voltage of {low:g} p.u.", ends, v_far - low**2, kind="limit")
-        model.require(f"highest voltage of {high:g} p.u.", ends, high**2 - v_far, kind="limit")
+        model.require(
+            f"lowest voltage of {low:g} p.u.", ends, v_far - low**2, kind="limit", unit=SQUARED
+        )
+        model.require(
+            f"highest voltage of {high:g} p.u.", ends, high**2 - v_far, kind="limit", unit=SQUARED
+        )
         # A rating is a current, so with losses it is taken at the lowest voltage that a line sees.
         self._limit_flows(
             grid,
@@ -99,7 +106,7 @@ class FlowLaw(Table):
             along = round(np.cos(angle), 15) * P[rated] + round(np.sin(angle), 15) * Q[rated]
             for sign in (1, -1):
                 room = reach * rating - sign * along
-                grid.model.require("rating", grid.at_lines(rated), room, kind="limit")
+                grid.model.require("rating", grid.at_lines(rated), room, kind="limit", unit="MVA")
 
 
 def _regulate(grid: Grid, v_far: Terms, highest: float) -> Terms:
@@ -110,7 +117,9 @@ def _regulate(grid: Grid, v_far: Terms, highest: float) -> Terms:
         for sign in (1, -1):
             share = 1 - (1 + sign * own.reach) ** -2
             for room in (share * v_far[own.lines], share * highest * own.built):
-                grid.model.require("regulator range", places, sign * (room - own.boost))
+                grid.model.require(
+                    "regulator range", places, sign * (room - own.boost), unit=SQUARED
+                )
         total += own.boost.to(own.lines, total.size)
     return total
 

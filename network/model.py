@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gridhedge.formulations.problem import Linking, Period, Products, TwoStage
-from gridhedge.kernels.arrays import Floats, Ints, Sparse
+from gridhedge.kernels.arrays import Floats, Ints, Mask, Sparse
 from gridhedge.network.expression import ABSENT, Terms
 
 # A law states how things are, an asset's row what it can do, and a limit what the network allows.
@@ -39,6 +39,7 @@ class Rows:
     terms: Terms
     equality: bool
     kind: Kind
+    unit: str = "MW"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,15 @@ class Links:
     constant: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Rows in the flagged `periods` only, to which `before` adds its value one period earlier."""
+
+    rows: Rows
+    periods: Mask
+    before: Terms | None
+
+
 class Model:
     """A model under construction. Costs are sums over the periods, with their weights."""
 
@@ -59,6 +69,8 @@ class Model:
         self.rows: list[Rows] = []
         self.limits: list[Rows] = []
         self.links: list[Links] = []
+        self.chains: list[Chain] = []
+        self.floors: list[Rows] = []  # the named bounds of y
         self.costs: dict[str, Terms] = {}
         self.slack: dict[str, Terms] = {}
         self._y_lower, self._y_upper = np.zeros(0), np.zeros(0)
@@ -84,20 +96,36 @@ class Model:
         )
         return Terms.of(len(places), x=columns)
 
-    def operate(self, size: int, lower: Any = 0.0, upper: Any = np.inf) -> Terms:
-        """Add recourse columns. A limit that can clash belongs in a row, where it has a name."""
+    def operate(
+        self,
+        size: int,
+        lower: Any = 0.0,
+        upper: Any = np.inf,
+        *,
+        name: str = "",
+        places: Sequence[str] = (),
+    ) -> Terms:
+        """Add recourse columns. A limit that can clash belongs in a row.
+
+        `name` and `places` serve to report a rule that goes below 0.
+        """
         columns = len(self._y_lower) + np.arange(size)
         self._y_lower = np.append(self._y_lower, np.broadcast_to(lower, size))
         self._y_upper = np.append(self._y_upper, np.broadcast_to(upper, size))
-        return Terms.of(size, y=columns)
+        terms = Terms.of(size, y=columns)
+        if name:
+            self.floors.append(Rows(f"{name} below 0", places, terms, False, "asset"))
+        return terms
 
-    def schedule(self, asset: str, most: int) -> tuple[Terms, Terms]:
-        """Add a whole setting for each period. Returns that of the period in hand, and all."""
-        settings = self.build(
-            asset, [""] * len(self.weights), size=0.0, unit="", cost=0.0, most=most
-        )
+    def schedule(self, asset: str, most: int, places: Sequence[str] = ("",)) -> tuple[Terms, Terms]:
+        """Add a whole setting for each place and period.
+
+        Returns those of the period in hand, and all of them, place by place.
+        """
+        each = np.repeat(places, len(self.weights)).tolist()
+        settings = self.build(asset, each, size=0.0, unit="", cost=0.0, most=most)
         self.candidates[-1] = replace(self.candidates[-1], schedule=True)
-        return Terms.of(1, x=settings.x.T), settings
+        return Terms.of(len(places), x=settings.x.reshape(len(places), -1).T), settings
 
     def require(
         self,
@@ -107,10 +135,26 @@ class Model:
         *,
         zero: bool = False,
         kind: Kind = "asset",
+        unit: str = "MW",
     ) -> None:
         """Add the rows terms ≥ 0, or the law terms = 0, to every period."""
         assert len(places) == terms.size
-        self.rows.append(Rows(name, places, terms, zero, "law" if zero else kind))
+        self.rows.append(Rows(name, places, terms, zero, "law" if zero else kind, unit))
+
+    def chain(
+        self,
+        name: str,
+        places: Sequence[str],
+        periods: Mask,
+        now: Terms,
+        before: Terms | None,
+        *,
+        zero: bool = False,
+        unit: str = "MW",
+    ) -> None:
+        """Add rows that tie periods to those before them, as in `Chain`. They hold no ξ."""
+        assert all(np.all(terms.xi == ABSENT) for terms in (now, before) if terms)
+        self.chains.append(Chain(Rows(name, places, now, zero, "asset", unit), periods, before))
 
     def limit(self, name: str, places: Sequence[str], terms: Terms, kind: Kind = "asset") -> None:
         """Add the rows terms ≥ 0 on x alone."""
@@ -148,8 +192,11 @@ class Model:
                 self.rows[i] = replace(rows, terms=terms)
                 self.pay_for_slack(part, slack, price)
 
-    def problem(self, factors: int) -> TwoStage:
-        """Assemble the problem, in which each period has `factors` softened values."""
+    def problem(self, factors: int, stages: Floats | None = None, yearly: bool = True) -> TwoStage:
+        """Assemble the problem, in which each period has `factors` values, and perhaps a stage.
+
+        Its linking rows are the `links`, if `yearly`, and then the `chains`.
+        """
         rows, cost = _stacked(self.rows), sum(self.costs.values(), Terms.zero(1))
         m, n = rows.size, len(self._y_lower)
         y, x, xi = rows.y != ABSENT, rows.x[0] != ABSENT, rows.xi != ABSENT
@@ -187,7 +234,9 @@ class Model:
             x_bounds=(0, first_stage("most")),
             integrality=first_stage("integer"),
             schedule=first_stage("schedule"),
-            linking=self._linking(),
+            linking=self._linking(self.links * yearly),
+            y_stage=None if stages is None else stages.repeat(n),
+            xi_stage=None if stages is None else stages.repeat(factors),
             constraints=(
                 matrix(on_x.value[0], on_x.row, on_x.x[0], (limits.size, self._x_size)),
                 -np.bincount(constant.row, constant.value[0], limits.size),
@@ -202,31 +251,59 @@ class Model:
             **shared,
         )
 
-    def _linking(self) -> Linking | None:
-        if not self.links:
+    def _linking(self, links: list[Links]) -> Linking | None:
+        parts, equality = [], []
+        for own in links:
+            row, period = np.nonzero(own.weights)
+            size = len(own.weights)
+            summed = self._across(own.rows.terms, row, period, own.weights[row, period], size)
+            parts.append(summed + own.constant)
+            equality += [False] * size
+        for chain in self.chains:
+            period, size = np.flatnonzero(chain.periods), chain.rows.terms.size
+            first, ones, total = (
+                size * np.arange(len(period)),
+                np.ones(len(period)),
+                size * len(period),
+            )
+            parts.append(self._across(chain.rows.terms, first, period, ones, total))
+            if chain.before:
+                parts[-1] += self._across(chain.before, first, period - 1, ones, total)
+            equality += [chain.rows.equality] * total
+        if not equality:
             return None
-        n, count = len(self._y_lower), len(self.weights)
-        matrices = []
-        for links in self.links:
-            terms = links.rows.terms
-            row, period = np.nonzero(links.weights)
-            values = (
-                links.weights[row, period, None]
-                * np.broadcast_to(terms.value, (count, len(terms.y)))[period]
-            )
-            places = np.repeat(row, len(terms.y)), (n * period[:, None] + terms.y).ravel()
-            matrices.append(
-                sparse.csr_array((values.ravel(), places), (len(links.weights), n * count))
-            )
+        rows = _end_to_end(parts)
+        y, x = rows.pick(rows.y != ABSENT), rows.pick(rows.x[0] != ABSENT)
+        constant = rows.pick((rows.y == ABSENT) & (rows.x[0] == ABSENT))
         return Linking(
-            F=sparse.vstack(matrices), e=np.concatenate([links.constant for links in self.links])
+            F=sparse.csr_array(
+                (y.value[0], (y.row, y.y)), (rows.size, len(self._y_lower) * len(self.weights))
+            ),
+            E=sparse.csr_array((x.value[0], (x.row, x.x[0])), (rows.size, self._x_size)),
+            e=np.bincount(constant.row, constant.value[0], rows.size),
+            equality=equality,
         )
+
+    def _across(self, terms: Terms, first: Ints, period: Ints, weight: Floats, size: int) -> Terms:
+        """Add weight[k] × the terms of period[k] to the rows from first[k], over all periods' y."""
+        shape = len(self.weights), len(terms.y)
+        x = np.broadcast_to(terms.x, shape)[period]
+        value = weight[:, None] * np.broadcast_to(terms.value, shape)[period]
+        y = np.where(
+            terms.y == ABSENT, ABSENT, len(self._y_lower) * period[:, None] + terms.y
+        ).ravel()
+        row = (first[:, None] + terms.row).ravel()
+        return Terms(size, row, y, x.reshape(1, -1), np.full(len(y), ABSENT), value.reshape(1, -1))
 
 
 def _stacked(blocks: list[Rows]) -> Terms:
-    ends = np.cumsum([0, *(rows.terms.size for rows in blocks)])
+    return _end_to_end([rows.terms for rows in blocks])
+
+
+def _end_to_end(parts: list[Terms]) -> Terms:
+    ends = np.cumsum([0, *(terms.size for terms in parts)])
     placed = (
-        rows.terms.to(np.arange(start, end), ends[-1])
-        for rows, start, end in zip(blocks, ends[:-1], ends[1:], strict=True)
+        terms.to(np.arange(start, end), ends[-1])
+        for terms, start, end in zip(parts, ends[:-1], ends[1:], strict=True)
     )
     return Terms.joined([Terms.zero(ends[-1]), *placed])

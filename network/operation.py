@@ -1,15 +1,18 @@
 """How a plan runs: its cost parts, its use of slack, and its voltages by AC power flow."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridhedge.kernels.arrays import Floats, Mask
+from gridhedge.network.breaches import Breach
 from gridhedge.network.dispatch import Dispatcher
 from gridhedge.network.flow import PowerFlow
 from gridhedge.network.formulate import Formulation
 from gridhedge.network.laws import FlowLaw
+from gridhedge.network.model import Rows
+from gridhedge.network.scenarios import Scenarios
 
 VALUES_AT_ONCE = 1 << 23
 FALSE_LOSSES = 0.02
@@ -36,6 +39,8 @@ class Operation:
     `violation_share` is the share of time in which that power flow fails, or passes a voltage limit
     or a rating by over 0.1 %, and `violated_scenarios` the share of scenarios with any such time.
     `unserved_scenarios` is the share in which the model itself must pass a limit, yearly or not.
+    With periods for each representative day, these two are shares of days. `breaches` lists what a
+    rule breaks. `cycled_mwh` is what batteries charge and discharge at once.
     """
 
     costs: dict[str, float]
@@ -51,6 +56,8 @@ class Operation:
     violated_scenarios: float
     unserved_scenarios: float
     unconverged_hours: int
+    cycled_mwh: float = 0.0
+    breaches: tuple[Breach, ...] = ()
 
     @property
     def has_false_losses(self) -> bool:
@@ -62,8 +69,7 @@ def operate(
     dispatcher: Dispatcher,
     formulation: Formulation,
     law: FlowLaw,
-    scenarios: Floats,
-    weights: Floats,
+    scenarios: Scenarios,
 ) -> Operation | None:
     """Run a plan in some scenarios. None if one of them has no dispatch at all."""
     grid, timeline, feeder = dispatcher.grid, dispatcher.grid.timeline, dispatcher.feeder
@@ -76,11 +82,18 @@ def operate(
         grid.at_lines(np.arange(len(feeder.r_pu))),
     )
     step = max(VALUES_AT_ONCE // dispatcher.problem.y_size, 1)
-    for start in range(0, len(scenarios), step):
-        points, weight = scenarios[start : start + step], weights[start : start + step]
-        if (run := dispatcher.run(points)) is None:
+    breaches: dict[str, Breach] = {}
+    for start in range(0, len(scenarios.points), step):
+        batch = _Batch(scenarios[start : start + step], formulation)
+        if (run := dispatcher.run(batch.scenarios.points)) is None:
             return None
-        hours, flow = np.outer(weight, timeline.hours), run.flow
+        hours, flow = batch.hours, run.flow
+        for name in dict.fromkeys(rows.name for rows, _ in run.broken):
+            if breach := batch.breach([own for own in run.broken if own[0].name == name]):
+                breaches[name] = _together(breaches.get(name), breach)
+        for pair in grid.opposed:
+            both = np.minimum(*map(run.value, pair)).clip(0.0).sum(axis=2)
+            sums["cycled_mwh"] += float((hours * both).sum())
         for totals, parts in ((costs, dispatcher.costs), (slack, dispatcher.slack)):
             for name, terms in parts.items():
                 totals[name] += float((hours * run.value(terms)[..., 0]).sum())
@@ -94,17 +107,17 @@ def operate(
         modelled = run.value(grid.losses).ravel()
         sums["model_losses_mwh"] += float(hours.ravel() @ modelled)
         sums["false_losses_mwh"] += float(hours.ravel() @ np.fmax(modelled - flow.loss_mw, 0.0))
-        sums["violation_share"] += float((hours * violated).sum() / timeline.hours.sum())
-        sums["violated_scenarios"] += float(weight @ violated.any(axis=1))
-        sums["unserved_scenarios"] += float(weight @ ~(run.served.all(axis=1) & run.linked))
-        sums["unconverged_hours"] += np.count_nonzero(~flow.converged)
+        sums["violation_share"] += batch.time_share(violated)
+        sums["violated_scenarios"] += batch.case_share(violated)
+        sums["unserved_scenarios"] += batch.case_share(~(run.served & run.linked[:, None]))
+        sums["unconverged_hours"] += np.count_nonzero(hours.ravel()[~flow.converged])
         loading = np.where(np.isfinite(feeder.rating_mva), flow.loading, np.nan)
         watched = (-flow.voltage_pu, buses), (flow.voltage_pu, buses), (loading, lines)
-        for found, (values, places) in zip(extremes, watched, strict=True):
+        for found, (every, places) in zip(extremes, watched, strict=True):
+            values = np.where(hours.reshape(-1, 1) > 0, every, np.nan)
             if not np.isnan(values).all():
                 case, place = np.unravel_index(np.nanargmax(values), values.shape)
-                scenario, period = divmod(int(case), len(timeline.hours))
-                time = formulation.moment(points[scenario], period)
+                time = batch.moment(*divmod(int(case), len(timeline.hours)))
                 found.append(Extreme(abs(float(values[case, place])), places[place], time))
     return Operation(
         costs=costs,
@@ -114,7 +127,55 @@ def operate(
         highest_voltage_pu=max(extremes[1], key=_value, default=None),
         highest_loading=max(extremes[2], key=_value, default=None),
         unconverged_hours=int(sums.pop("unconverged_hours")),
+        breaches=tuple(sorted(breaches.values(), key=lambda breach: -breach.days_share)),
         **sums,
+    )
+
+
+class _Batch:
+    """Some scenarios, and the hours that each of their periods stands for."""
+
+    def __init__(self, scenarios: Scenarios, formulation: Formulation) -> None:
+        self.scenarios, self.formulation = scenarios, formulation
+        self.timeline = formulation.grid.timeline
+        self.hours = scenarios.weights * self.timeline.hours
+
+    def time_share(self, values: Floats | Mask) -> float:
+        return float((self.hours * values).sum() / self.timeline.hours.sum())
+
+    def case_share(self, flags: Mask) -> float:
+        slot = self.timeline.typical if self.timeline.own_periods else self.scenarios.slot
+        return self.time_share((flags @ np.eye(slot.max() + 1)[slot] > 0)[:, slot])
+
+    def moment(self, row: int, period: int) -> str:
+        if self.scenarios.names:
+            date = self.scenarios.names[row][self.scenarios.slot[period]]
+            return f"{date} as {self.timeline.labels[period]}"
+        return self.formulation.moment(self.scenarios.points[row], period)
+
+    def breach(self, broken: list[tuple[Rows, Floats]]) -> Breach | None:
+        """Sum up the blocks of rows of one name."""
+        short = np.concatenate([own for _, own in broken], axis=2) * (self.hours > 0)[..., None]
+        if not (size := short.max(axis=2)).any():
+            return None
+        row, period, place = map(int, np.unravel_index(short.argmax(), short.shape))
+        rows, places = broken[0][0], [name for rows, _ in broken for name in rows.places]
+        share = self.time_share(size > 0)
+        return Breach(
+            rows.name, rows.unit, self.case_share(size > 0), share, self.time_share(size) / share,
+            float(size.max()), places[place], self.moment(row, period),
+        )  # fmt: skip
+
+
+def _together(old: Breach | None, new: Breach) -> Breach:
+    if old is None:
+        return new
+    share = old.time_share + new.time_share
+    return replace(
+        max(old, new, key=lambda breach: breach.worst),
+        days_share=old.days_share + new.days_share,
+        time_share=share,
+        mean=(old.mean * old.time_share + new.mean * new.time_share) / share,
     )
 
 

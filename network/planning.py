@@ -1,7 +1,7 @@
 """Plan a study, and gather what a planner needs to know of the result."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,8 +13,10 @@ from gridhedge.formulations.record import Callback
 from gridhedge.formulations.result import Result, Status
 from gridhedge.kernels.arrays import Floats
 from gridhedge.network.diagnosis import explain
+from gridhedge.network.formulate import Formulation
 from gridhedge.network.model import Model
 from gridhedge.network.operation import Operation, operate
+from gridhedge.network.scenarios import Scenarios, distribution, real_days
 from gridhedge.network.settling import Linearisation, solve_study
 from gridhedge.network.study import Study
 
@@ -43,7 +45,8 @@ class Plan:
 
     Every cost and energy is for the time `basis`. `worst_case` is the operation under the result's
     worst distribution, whose costs and the investments add up to the objective; `training` is that
-    on the training days. Either is None without a plan, or if some day has no dispatch at all.
+    on the training days, and `unseen` on the days held out. Each is None without a plan, or if some
+    day has no dispatch at all. `days` gives the weight of each representative day with own periods.
     `schedules` gives the setting in each period of whatever is switched in advance. `seconds` is
     the time of all solves, of which `result` is the last.
     """
@@ -58,6 +61,9 @@ class Plan:
     worst_case: Operation | None = None
     training: Operation | None = None
     linearisation: Linearisation | None = None
+    unseen: Operation | None = None
+    unseen_days: int = 0
+    days: Mapping[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as data for JSON, with None for an infinite number."""
@@ -77,6 +83,9 @@ class Plan:
             "schedules": dict(self.schedules),
             "worst_case": self.worst_case and asdict(self.worst_case),
             "training": self.training and asdict(self.training),
+            "unseen": self.unseen and asdict(self.unseen),
+            "unseen_days": self.unseen_days,
+            "days": dict(self.days),
             "linearisation": self.linearisation and asdict(self.linearisation),
             "method": result.method,
             "solver": result.solver,
@@ -97,27 +106,57 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
     found = Plan(study.name, formulation.description, timeline.basis, result, clock.elapsed())
     if result.x is None or result.worst_case is None or dispatcher is None:
         return found
-    x, run = result.x, partial(operate, dispatcher, formulation, study._file.flow)
+    days = dict(zip(study._days.labels, study._days.weights.tolist(), strict=True))
+    found = replace(
+        found,
+        investments=_investments(model, result.x),
+        schedules=_schedules(model, result.x, timeline.labels),
+        linearisation=solved.linearisation,
+        unseen_days=len(timeline.unseen),
+        days=days if timeline.own_periods else {},
+    )
+    try:
+        return _operated(
+            found, formulation, partial(operate, dispatcher, formulation, study._file.flow)
+        )
+    except KeyboardInterrupt:
+        message = "stopped by an interrupt before the plan had been checked by AC power flow"
+        return replace(found, result=replace(result, status=Status.STOPPED, message=message))
+
+
+def _operated(
+    found: Plan, formulation: Formulation, run: Callable[[Scenarios], Operation | None]
+) -> Plan:
+    result, factors, timeline = found.result, formulation.grid.factors, formulation.grid.timeline
+    assert result.worst_case is not None
     points, weights = result.worst_case.points, result.worst_case.weights
-    training = run(formulation.samples, timeline.weights)
-    same = np.array_equal(points, formulation.samples) and np.allclose(weights, timeline.weights)
-    worst = training if same else run(points, weights)
+    if timeline.own_periods:
+        training, same = run(real_days(factors, timeline.history, timeline.history_labels)), False
+    else:
+        training = run(Scenarios.whole(formulation.samples, timeline.weights, len(timeline.hours)))
+        same = np.array_equal(points, formulation.samples) and np.allclose(
+            weights, timeline.weights
+        )
+    worst = training if same else run(distribution(factors, result.worst_case))
     if worst and worst.has_false_losses and result.status == Status.OPTIMAL:
         message = "the plan is optimal only for a model that loses more power than the feeder would"
         result = replace(result, status=Status.APPROXIMATE, message=message)
-    return replace(
-        found,
-        result=result,
-        investments=_investments(model, x),
-        schedules={
-            own.asset: dict(zip(timeline.labels, x[own.columns].tolist(), strict=True))
-            for own in model.candidates
-            if own.schedule and x[own.columns].any()
-        },
-        worst_case=worst,
-        training=training,
-        linearisation=solved.linearisation,
-    )
+    unseen = None
+    if found.unseen_days:
+        unseen = run(real_days(factors, timeline.unseen, timeline.unseen_labels))
+    return replace(found, result=result, worst_case=worst, training=training, unseen=unseen)
+
+
+def _schedules(model: Model, x: Floats, labels: Sequence[str]) -> dict[str, dict[str, float]]:
+    return {
+        own.asset + f" at {place}" * bool(place): dict(zip(labels, settings.tolist(), strict=True))
+        for own in model.candidates
+        if own.schedule
+        for place, settings in zip(
+            own.places[:: len(labels)], x[own.columns].reshape(-1, len(labels)), strict=True
+        )
+        if settings.any()
+    }
 
 
 def _investments(model: Model, x: Floats) -> tuple[Investment, ...]:

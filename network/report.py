@@ -8,6 +8,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from gridhedge.network.breaches import Breach
 from gridhedge.network.operation import Extreme, Operation
 from gridhedge.network.planning import Plan
 from gridhedge.network.settling import Linearisation
@@ -33,6 +34,8 @@ def _sections(plan: Plan) -> Iterator[RenderableType]:
         f" after {plan.seconds:.1f} s ({result.method})",
     )
     yield Text(f"Uncertainty: {plan.uncertainty}")
+    for number, (label, weight) in enumerate(plan.days.items(), 1):
+        yield Text(f"Day {number} stands for {weight:.1%} of the time: {label}")
     if result.message:
         yield Text(result.message)
     if result.x is None:
@@ -52,16 +55,20 @@ def _sections(plan: Plan) -> Iterator[RenderableType]:
     )
 
     for asset, settings in plan.schedules.items():
-        yield Text(f"Steps of {asset}, by period: {' '.join(f'{v:g}' for v in settings.values())}")
+        yield Text(
+            f"Schedule of {asset}, by period: {' '.join(f'{v:g}' for v in settings.values())}"
+        )
     if fit := plan.linearisation:
         yield Text(_fit_text(fit), "" if fit.settled else "bold")
     named = {"Worst case": plan.worst_case, "Training days": plan.training}
+    if plan.unseen_days:
+        named[f"{plan.unseen_days} unseen days"] = plan.unseen
     if plan.worst_case is plan.training:
         del named["Worst case"]
     runs = {name: run for name, run in named.items() if run}
     if runs:
         yield from _operation(runs, sum(i.cost for i in plan.investments), plan.basis)
-    for name in named.keys() - runs.keys():
+    for name in named.keys() - runs.keys() if runs or result.status != "stopped" else ():
         yield Text(f"{name}: some of them have no dispatch at all.", "bold")
 
 
@@ -118,6 +125,15 @@ def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Itera
         if run.unserved_scenarios:
             share = f"{100 * run.unserved_scenarios:.3g}%"
             yield Text(f"{name}: in {share} of them the plan cannot keep every limit.", "bold")
+        if run.breaches:
+            header = "The rule breaks", "Where worst", "Days", "Time", "Mean", "Worst"
+            yield _table(header, list(map(_breach, run.breaches)), 2)
+        if run.cycled_mwh > 1e-6:
+            yield Text(
+                f"{name}: batteries charge and discharge {run.cycled_mwh:,.4g} MWh at once, which"
+                " real ones cannot, so the plan may cost more than stated. Set modes = true.",
+                "bold",
+            )
         if run.has_false_losses:
             yield Text(
                 f"{name}: the model has {run.false_losses_mwh:,.4g} MWh of false losses, beyond"
@@ -134,6 +150,11 @@ def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Itera
             yield Text(
                 f"{name}: the AC power flow breaks a limit {share} of the time{failed}.", "bold"
             )
+
+
+def _breach(own: Breach) -> list[str]:
+    sizes = (f"{size:.3g} {own.unit}" for size in (own.mean, own.worst))
+    return [own.limit, own.place, f"{own.days_share:.1%}", f"{own.time_share:.1%}", *sizes]
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> Table:

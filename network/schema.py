@@ -21,6 +21,7 @@ Name = Annotated[str, BeforeValidator(_as_name), Field(min_length=1)]
 Places = Literal["all"] | Annotated[list[Name], Field(min_length=1)]
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
 # One price, one for each hour of the day, or the name of a series column.
 Price = float | Annotated[list[float], Field(min_length=24, max_length=24)] | str

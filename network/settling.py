@@ -4,12 +4,12 @@ The model changes with the point, so bounds hold only for the point they were fo
 round starts them afresh. The last plan is kept while it is within the gap, which lets it settle.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridhedge.formulations.clock import Clock
-from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import Callback
 from gridhedge.formulations.result import Result, Status
 from gridhedge.formulations.solve import solve_from
@@ -51,50 +51,68 @@ class Solved:
 
 
 def solve_study(study: Study, callback: Callback | None) -> Solved:
+    """Ctrl-C, like the time limit, returns the last plan whose round has finished."""
+    last: Solved | None = None
+    try:
+        for solved in _rounds(study, callback):
+            if last and solved.result.x is None and solved.result.status == Status.STOPPED:
+                return _cut_short(last)  # its plan and bounds still hold for their own point
+            last = solved
+    except KeyboardInterrupt:
+        if last is None:
+            raise
+        return _cut_short(last)
+    assert last is not None
+    if (
+        last.result.status == Status.OPTIMAL
+        and last.linearisation
+        and not last.linearisation.settled
+    ):
+        message = "the plan is optimal for an operating point that does not fit it"
+        return replace(
+            last, result=replace(last.result, status=Status.APPROXIMATE, message=message)
+        )
+    return last
+
+
+def _rounds(study: Study, callback: Callback | None) -> Iterator[Solved]:
     settings, clock = study._file.solver, Clock(study._file.solver.time_limit_s)
     loose, threads = max(settings.gap, LOOSE_GAP), thread_count(settings.threads)
 
-    def run(problem: TwoStage, start: Floats | None, gap: float) -> Result:
+    def run(own: Formulation, start: Floats | None, gap: float) -> Solved:
+        method = own.rule or settings.method
+        memory = study._file.uncertainty.memory_hours if own.rule else None
         with about(f"{study._path}: solver"):
-            options = settings.method, settings.solver, gap, clock.left(), threads, callback
-            return solve_from(start, problem, formulation.uncertainty, *options)
+            options = method, settings.solver, gap, clock.left(), threads, callback, memory
+            result = solve_from(start, own.problem, own.uncertainty, *options)
+        if result.x is None:
+            return Solved(own, result)
+        return Solved(own, result, Dispatcher(study, own.point, result.x, threads, result.rule))
 
     formulation, start = formulate(study), None
     gap = settings.gap if formulation.point is None else loose
-    solved: Solved | None = None
     for number in range(1, ROUNDS + 1):
-        result = run(formulation.problem, start, gap)
-        unplanned = number == 1 and formulation.point and formulation.problem._linking
-        if lifted := bool(unplanned and result.status == Status.INFEASIBLE):
+        solved = run(formulation, start, gap)
+        unplanned = number == 1 and formulation.point and formulation.grid.model.links
+        if unplanned and solved.result.status == Status.INFEASIBLE:
             # The losses before planning may be all that breaks a yearly limit.
-            guide = run(replace(formulation.problem, _linking=None), None, loose)
-            result = result if guide.x is None else guide
-        if result.x is None:
-            # Out of time, the last round's plan and bounds still hold for their own point.
-            return (
-                _cut_short(solved)
-                if solved and result.status == Status.STOPPED
-                else Solved(formulation, result)
+            guide = run(
+                replace(formulation, problem=formulation.without_yearly_rows()), None, loose
             )
-        dispatcher = Dispatcher(study, formulation.point, result.x, threads)
-        if formulation.point is None:
-            return Solved(formulation, result, dispatcher)
-        fit, point = _fit(dispatcher, number)
-        if not lifted:
-            solved = Solved(formulation, result, dispatcher, fit)
-            if result.status == Status.STOPPED or (
-                gap == settings.gap and (fit.settled or not point)
-            ):
-                break
+            if guide.dispatcher:
+                point = _fit(guide.dispatcher, number)[1]
+                formulation, start = formulate(study, point or formulation.point), guide.result.x
+                continue
+        if solved.dispatcher is None or formulation.point is None:
+            yield solved
+            return
+        fit, point = _fit(solved.dispatcher, number)
+        yield replace(solved, linearisation=fit)
+        is_final = gap == settings.gap and (fit.settled or not point)
+        if is_final or solved.result.status == Status.STOPPED:
+            return
         gap = settings.gap if fit.settled or number >= LOOSE_ROUNDS else gap
-        formulation, start = formulate(study, point or formulation.point), result.x
-    assert solved is not None
-    if solved.result.status == Status.OPTIMAL and not fit.settled:
-        message = "the plan is optimal for an operating point that does not fit it"
-        return replace(
-            solved, result=replace(solved.result, status=Status.APPROXIMATE, message=message)
-        )
-    return solved
+        formulation, start = formulate(study, point or formulation.point), solved.result.x
 
 
 def _cut_short(solved: Solved) -> Solved:

@@ -120,9 +120,23 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         frame = _frame(file.series, path.parent)
         with about("days"):
             history = whole_days(frame, file.days.utc_offset_hours)
-            days = file.days.training(history)
-            timeline = build_timeline(file.days, file.horizon, history, days)
+            if (used := _named_columns(file)) and used <= set(history.columns):
+                history = history.with_columns(used)  # else all stay, for the error to list
+            seen, unseen = file.days.split(history)
+            days = file.days.training(seen)
+            timeline = build_timeline(file.days, file.horizon, seen, unseen, days)
     return Study(file.name or path.stem, feeder, path, file, history, days, timeline)
+
+
+def _named_columns(file: StudyFile) -> set[str]:
+    """Only these may decide which days are alike."""
+    tables = [table.model_dump() for table in (*file.load, *file.asset)]
+    return {
+        value
+        for table in tables
+        for key, value in table.items()
+        if isinstance(value, str) and key.endswith(("profile", "_per_mwh"))
+    }
 
 
 def _require_format(found: Any) -> None:

@@ -1,18 +1,18 @@
 """The periods of a study, and what the data says about each.
 
-Without a horizon the periods are the hours of one day. With one they repeat for each year, and
-stand for all of its 8,760 hours.
+The periods are the parts of one day, or of one day for each season or representative day. With a
+horizon they repeat for each year, and stand for all of its 8,760 hours.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from gridhedge.kernels.arrays import Floats, Ints
-from gridhedge.network.days import HOURS, Days, random_days, representative_days
+from gridhedge.kernels.arrays import Floats, Ints, Mask
+from gridhedge.network.days import HOURS, Days, nearest_days, random_days, representative_days
 from gridhedge.network.schema import Count, Table
 
 DAYS_IN_MONTH = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
@@ -27,23 +27,41 @@ Growth = Annotated[float, Field(gt=-1)]
 
 class DaysTable(Table):
     utc_offset_hours: float = 0.0
-    method: Literal["all", "kmeans", "random", "seasons"] = "all"
+    method: Literal["all", "kmeans", "agglomerative", "random", "seasons"] = "all"
     count: Count | None = None
     seed: Annotated[int, Field(ge=0)] = 0
     intervals: Count | None = None
     seasons: Literal[1, 2, 4] | None = None
+    own_periods: bool = False
+    held_out_share: Annotated[float, Field(ge=0, lt=1)] = 0.0
+
+    def split(self, history: Days) -> tuple[Days, Days | None]:
+        """The days that a plan may see, and those drawn at random to judge it."""
+        if not self.held_out_share:
+            return history, None
+        count = round(self.held_out_share * len(history))
+        if not 0 < count < len(history):
+            raise ValueError(
+                f"held_out_share is {self.held_out_share:g}, which of {len(history)} days"
+                f" leaves {'none to plan on' if count else 'none out'}"
+            )
+        order = np.random.default_rng([self.seed, 1]).permutation(len(history))
+        return history.pick(np.sort(order[count:])), history.pick(np.sort(order[:count]))
 
     def training(self, history: Days) -> Days:
         if self.method != "seasons" and (self.intervals or self.seasons):
             raise ValueError('intervals and seasons need method = "seasons"')
+        if self.method == "seasons" and self.own_periods:
+            raise ValueError("seasons always have periods of their own; remove own_periods")
         if self.method in ("all", "seasons"):
             if self.count is not None:
-                raise ValueError('count needs method = "kmeans" or "random"')
+                raise ValueError('count needs method = "kmeans", "agglomerative" or "random"')
             return history
         if self.count is None:
             raise ValueError(f'method = "{self.method}" needs a count')
-        choose = representative_days if self.method == "kmeans" else random_days
-        return choose(history, self.count, self.seed)
+        if self.method == "random":
+            return random_days(history, self.count, self.seed)
+        return representative_days(history, self.count, self.seed, ward=self.method != "kmeans")
 
 
 class HorizonTable(Table):
@@ -56,18 +74,25 @@ class HorizonTable(Table):
 class Timeline:
     """Arrays have an axis of periods, and data a last axis of the series' columns.
 
-    `history` has every day's values, with NaN in the periods of other seasons. `samples` are whole
-    training scenarios: days or, with seasons, one day of each season.
+    `history` has the values of every day that the plan may see, and `unseen` of the others. Each
+    has NaN in the periods of other seasons or representative days. `samples` are whole training
+    scenarios: days; one day of each season; or all representative days side by side.
     """
 
     basis: str  # the time that costs are for
     labels: tuple[str, ...]
     hours: Floats
+    length: int  # the hours that a period lasts
     year: Ints
+    typical: Ints  # the season or representative day of each period
+    own_periods: bool
     of_day: Floats  # (periods, 24): the share of each hour of the day in a period
     load_level: Floats
     price_level: Floats
     history: Floats
+    history_labels: tuple[str, ...]
+    unseen: Floats
+    unseen_labels: tuple[str, ...]
     mean: Floats
     samples: Floats
     weights: Floats
@@ -77,66 +102,123 @@ class Timeline:
     def years(self) -> float:
         return float(self.hours.sum()) / (365 * HOURS)
 
+    @property
+    def opens_day(self) -> Mask:
+        return self.of_day[:, 0] > 0
+
+    @property
+    def stages(self) -> Floats:
+        """The hour at which each period starts, with a day's gap after each day."""
+        return np.asarray(2 * HOURS * np.cumsum(self.opens_day) + self.of_day.argmax(axis=1), float)
+
+
+class _Typical(NamedTuple):
+    """The days that have periods. `samples` holds one real or mean day for each of them."""
+
+    names: Sequence[str]
+    days_a_year: Floats
+    owners: list[Ints]  # of each day that is seen, and of each that is not
+    mean: Floats
+    samples: Floats
+    weights: Floats
+    sample_labels: tuple[str, ...]
+
+
+def _one_day(history: Days, unseen: Days, days: Days) -> _Typical:
+    owners = [np.zeros(len(own), int) for own in (history, unseen)]
+    mean = np.tensordot(days.weights, days.values, 1)[None]
+    return _Typical(
+        [""], np.array([365.0]), owners, mean, days.values[:, None], days.weights, days.labels
+    )
+
+
+def _representatives(history: Days, unseen: Days, days: Days) -> _Typical:
+    owners = [nearest_days(own.values, days, history) for own in (history, unseen)]
+    owners[0] = owners[0] if days.group is None else days.group
+    names = [f"day {d + 1} " for d in range(len(days))]
+    label = ("the representative days",)
+    return _Typical(
+        names, 365 * days.weights, owners, days.values, days.values[None], np.ones(1), label
+    )
+
+
+def _seasons(history: Days, unseen: Days, seasons: dict[str, Sequence[int]]) -> _Typical:
+    of_month = np.zeros(13, int)
+    for s, months in enumerate(seasons.values()):
+        of_month[list(months)] = s
+    owners = [of_month[[int(label[5:7]) for label in own.labels]] for own in (history, unseen)]
+    members = [np.flatnonzero(owners[0] == s) for s in range(len(seasons))]
+    count = min(map(len, members))
+    if count == 0:
+        missing = list(seasons)[list(map(len, members)).index(0)]
+        raise ValueError(f"the series has no whole day in {missing}")
+    picks = np.array([own[np.arange(count) * len(own) // count] for own in members]).T
+    return _Typical(
+        [f"{season} " for season in seasons],
+        np.bincount(of_month[1:], DAYS_IN_MONTH).astype(float),
+        owners,
+        np.array([history.values[own].mean(axis=0) for own in members]),
+        history.values[picks],
+        np.full(count, 1 / count),
+        tuple(" and ".join(history.labels[d] for d in row) for row in picks),
+    )
+
 
 def build_timeline(
-    table: DaysTable, horizon: HorizonTable | None, history: Days, days: Days
+    table: DaysTable, horizon: HorizonTable | None, history: Days, unseen: Days | None, days: Days
 ) -> Timeline:
-    seasonal = table.method == "seasons"
-    intervals = table.intervals or (12 if seasonal else HOURS)
-    seasons = SEASONS[table.seasons or (1 if not seasonal else 2 if intervals <= 2 * HOURS else 4)]
-    parts = intervals // len(seasons)
-    if intervals % len(seasons) or HOURS % parts:
-        raise ValueError(
-            f"intervals is {intervals}, but it must split each of {len(seasons)} seasons' days into"
-            " equal whole hours, as 12 and 96 do"
+    length, others = 1, unseen or history
+    if seasonal := table.method == "seasons":
+        intervals = table.intervals or 12
+        seasons = SEASONS[table.seasons or (2 if intervals <= 2 * HOURS else 4)]
+        if intervals % len(seasons) or HOURS % (intervals // len(seasons)):
+            raise ValueError(
+                f"intervals is {intervals}, but it must split each of {len(seasons)} seasons' days"
+                " into equal whole hours, as 12 and 96 do"
+            )
+        length, typical = HOURS * len(seasons) // intervals, _seasons(history, others, seasons)
+    else:
+        typical = (_representatives if table.own_periods else _one_day)(history, others, days)
+    parts, years = HOURS // length, (horizon or HorizonTable()).years
+    year, day, part = np.unravel_index(
+        np.arange(years * len(typical.names) * parts), (years, len(typical.names), parts)
+    )
+
+    def by_part(values: Floats) -> Floats:
+        means: Floats = values.reshape(*values.shape[:-2], parts, length, values.shape[-1]).mean(
+            axis=-2
         )
-    length = HOURS // parts
-    of_day = np.tile(np.repeat(np.eye(parts), length, axis=1) / length, (len(seasons), 1))
-    labels = [
-        f"{start:02}:00" + f"-{start + length:02}:00" * (length > 1)
-        for start in range(0, HOURS, length)
-    ]
-    values, samples = (np.einsum("ph,dhc->dpc", of_day, own.values) for own in (history, days))
-    weights, sample_labels, mean = days.weights, days.labels, np.tensordot(days.weights, samples, 1)
-    hours = np.full(intervals, 365.0 * length)
-    if seasonal:
-        labels = [f"{season} {label}" for season in seasons for label in labels]
-        month = np.array([int(label[5:7]) for label in history.labels])
-        members = [np.flatnonzero(np.isin(month, months)) for months in seasons.values()]
-        count = min(map(len, members))
-        if count == 0:
-            missing = list(seasons)[list(map(len, members)).index(0)]
-            raise ValueError(f"the series has no whole day in {missing}")
-        samples, weights = samples[:count].copy(), np.full(count, 1 / count)
-        picks = [own[np.arange(count) * len(own) // count] for own in members]
-        sample_labels = tuple(
-            " and ".join(history.labels[d] for d in row) for row in zip(*picks, strict=True)
-        )
-        for s, (months, own, pick) in enumerate(zip(seasons.values(), members, picks, strict=True)):
-            slots = slice(s * parts, (s + 1) * parts)
-            hours[slots] = length * DAYS_IN_MONTH[np.array(months) - 1].sum()
-            samples[:, slots], mean[slots] = values[pick, slots], values[own, slots].mean(axis=0)
-            values[np.setdiff1d(np.arange(len(values)), own), slots] = np.nan
+        return means
+
+    def real(own: Days, owner: Ints) -> Floats:
+        return np.where((owner[:, None] == day)[..., None], by_part(own.values)[:, part], np.nan)
+
+    hours, basis = length * typical.days_a_year[day], "a year" if years == 1 else f"{years} years"
     if horizon is None and not seasonal:
         hours, basis = hours / 365, "a day"
     horizon = horizon or HorizonTable()
-    if hours.sum() > HOURS:
-        basis = "a year" if horizon.years == 1 else f"{horizon.years} years"
-    year, slot = np.divmod(np.arange(horizon.years * intervals), intervals)
     return Timeline(
         basis=basis,
         labels=tuple(
-            labels[s] + f" in year {y + 1}" * (horizon.years > 1)
-            for y, s in zip(year, slot, strict=True)
+            f"{typical.names[d]}{p * length:02}:00"
+            + f"-{(p + 1) * length:02}:00" * (length > 1)
+            + f" in year {y + 1}" * (years > 1)
+            for y, d, p in zip(year, day, part, strict=True)
         ),
-        hours=hours[slot],
+        hours=hours,
+        length=length,
         year=year,
-        of_day=of_day[slot],
-        load_level=(1 + horizon.load_growth) ** year,
-        price_level=(1 + horizon.price_growth) ** year,
-        history=values[:, slot],
-        mean=mean[slot],
-        samples=samples[:, slot],
-        weights=weights,
-        sample_labels=sample_labels,
+        typical=day,
+        own_periods=table.own_periods,
+        of_day=np.repeat(np.eye(parts), length, axis=1)[part] / length,
+        load_level=np.power(1 + horizon.load_growth, year),
+        price_level=np.power(1 + horizon.price_growth, year),
+        history=real(history, typical.owners[0]),
+        history_labels=history.labels,
+        unseen=real(others, typical.owners[1])[: len(unseen or ())],
+        unseen_labels=unseen.labels if unseen else (),
+        mean=by_part(typical.mean)[day, part],
+        samples=by_part(typical.samples)[:, day, part],
+        weights=typical.weights,
+        sample_labels=typical.sample_labels,
     )

@@ -7,19 +7,22 @@ import numpy as np
 from pydantic import Field
 
 from gridhedge.formulations.distributions import Empirical, Wasserstein
+from gridhedge.formulations.mean_support import MeanSupport
 from gridhedge.formulations.sets import Box, Budget
 from gridhedge.kernels.arrays import Floats
 from gridhedge.network.factors import Factors
-from gridhedge.network.schema import Name, NotNegative, Positive, Table
+from gridhedge.network.schema import Count, Name, NotNegative, Positive, Share, Table
 
-Share = Annotated[float, Field(ge=0, le=1)]
+Uncertainty = Empirical | Wasserstein | Budget | MeanSupport
 Level = Annotated[float, Field(ge=0, lt=1)]
 
 
 class UncertaintyTable(Table):
     """Each model reads its own keys, so one file can hold the settings of several."""
 
-    model: Literal["deterministic", "stochastic", "wasserstein", "robust"] = "stochastic"
+    model: Literal["deterministic", "stochastic", "wasserstein", "robust", "mean_support"] = (
+        "stochastic"
+    )
     per_bus: bool = False
     certain: list[Name] = Field(default_factory=list)
     cvar_weight: Share = 0.0
@@ -31,7 +34,10 @@ class UncertaintyTable(Table):
     slack_cost_per_mwh: Positive | None = None
     interval: Literal["quantiles", "mean", "support"] = "quantiles"
     coverage: Level = 0.95
-    budget_share: Share = 1.0
+    budget_share: Share | None = None
+    budget: NotNegative | None = None
+    rule: Literal["affine", "lifted"] | None = None
+    memory_hours: Count = 24
 
     def slack_price(self) -> float | None:
         """The price of slack in every uncertain row, if the set holds values that cannot occur."""
@@ -44,11 +50,13 @@ class UncertaintyTable(Table):
             )
         return self.slack_cost_per_mwh
 
-    def build(self, factors: Factors) -> tuple[Empirical | Wasserstein | Budget, str]:
+    def build(self, factors: Factors) -> tuple[Uncertainty, str]:
         """Return the set, and a line that describes it."""
         timeline = factors.timeline
         samples, weights = factors.training(), timeline.weights
         basis = f"{len(samples)} training day{'s' * (len(samples) > 1)}"
+        if timeline.own_periods:
+            basis = f"{timeline.typical.max() + 1} representative days"
         if unused := [column for column in self.certain if column not in factors.used]:
             raise ValueError(f"certain lists {unused[0]!r}, but the study uses no such column")
         if self.cvar_weight and self.model != "stochastic":
@@ -66,6 +74,9 @@ class UncertaintyTable(Table):
             )
         if self.model == "robust":
             return self._budget(factors)
+        if self.model == "mean_support":
+            points, words = self._budget(factors)
+            return MeanSupport(points.nominal, points), f"the mean of {basis}, and {words}"
         ball = self._ball(factors, samples, weights)
         inside = f"a box with a margin of {self.support_margin:g}" if ball.support else "no support"
         return ball, f"radius {ball.radius:.4g} around {basis}, with {inside}"
@@ -94,7 +105,9 @@ class UncertaintyTable(Table):
         return factors.physical(low - widening), factors.physical(high + widening)
 
     def _budget(self, factors: Factors) -> tuple[Budget, str]:
-        """One budget for each factor and year: a share of that year's periods."""
+        """One budget for each period; or for each factor and year, as a share of its periods."""
+        if self.budget is not None and self.budget_share is not None:
+            raise ValueError("give at most one of budget and budget_share")
         timeline = factors.timeline
         nominal, values = factors.pick(timeline.mean), factors.pick(timeline.history)
         tail = (1 - self.coverage) / 2
@@ -113,9 +126,18 @@ class UncertaintyTable(Table):
             )
             words = f"{100 * self.coverage:g}% confidence intervals of the mean"
         down, up = nominal - factors.physical(low), factors.physical(high) - nominal
-        groups = timeline.year[:, None] * len(factors) + np.arange(len(factors))
-        each = np.count_nonzero(timeline.year == 0)
-        budget = round(self.budget_share * each, 9)
-        down, up = (np.maximum(side, 0.0).ravel() for side in (down, up))
+        periods = len(timeline.hours)
+        if self.budget is None:
+            groups = timeline.year[:, None] * len(factors) + np.arange(len(factors))
+            each = int(np.count_nonzero(timeline.year == 0))
+            budget = round(each * (1 if self.budget_share is None else self.budget_share), 9)
+            scope = f"{each} periods for each factor"
+        else:
+            groups, budget = np.arange(periods).repeat(len(factors)), self.budget
+            scope = f"{len(factors)} values in each period"
+        # Days that all agree can differ from their mean by a rounding error.
+        down, up = (
+            np.where(side > 1e-12 * np.abs(nominal), side, 0.0).ravel() for side in (down, up)
+        )
         points = Budget(nominal.ravel(), down, up, budget, groups=groups.ravel())
-        return points, f"{words}, with a budget of {budget:g} of {each} periods for each factor"
+        return points, f"{words}, with a budget of {budget:g} of {scope}"

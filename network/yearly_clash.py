@@ -31,16 +31,19 @@ def yearly_clash(
         formulation.grid.timeline,
     )
     linking, first = problem._linking, problem._first
-    if linking is None:
+    if linking is None or not model.links:
         return None
     links, limits = listed([own.rows for own in model.links]), listed(model.limits)
 
     def unserved(on_links: Mask, on_limits: Mask, whole: bool) -> Floats | None:
+        on_links = np.append(on_links, np.ones(len(linking.e) - len(links), bool))  # the chains
         rows = Linking(**{name: part[on_links] for name, part in vars(linking).items()})
         own = first._replace(
             integer=first.integer & whole, row_lower=np.where(on_limits, first.row_lower, -np.inf)
         )
-        trial = replace(problem, _first=own, _linking=rows if on_links.any() else None)
+        trial = replace(
+            problem, _first=own, _linking=rows if on_links.any() else None, _stages=None
+        )
         result = solve(trial, formulation.uncertainty, "benders", time_limit=SECONDS)
         return (
             result.worst_case.points

@@ -71,7 +71,9 @@ def write_study(folder, mvar=0.0, **columns):
     home = np.full(48, 0.5)
     home[24 + 18] = 1.0
     usual = {"home": home, "wind": np.repeat([0.2, 0.6], 24), "price": np.repeat([-10, 70], 24)}
-    hours = pd.date_range("2020-03-01", periods=48, freq="h", name="time")
+    count = max(map(np.size, [home, *columns.values()]))
+    usual = {name: np.resize(values, count) for name, values in usual.items()}
+    hours = pd.date_range("2020-03-01", periods=count, freq="h", name="time")
     pd.DataFrame(usual | columns, hours).to_csv(folder / "series.csv")
     (folder / "chain.m").write_text(FEEDER.replace("1.0 0.0", f"1.0 {mvar}"))
     (folder / "study.toml").write_text(STUDY)

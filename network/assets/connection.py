@@ -26,7 +26,11 @@ class Connection(Table):
 
     def add_to(self, grid: Grid) -> None:
         source = np.array([grid.feeder.source])
-        bought, sold, reactive = (grid.model.operate(1, lower) for lower in (0, 0, -np.inf))
+        bought, sold = (
+            grid.model.operate(1, name=name, places=grid.at_buses(source))
+            for name in ("grid purchases", "grid sales")
+        )
+        reactive = grid.model.operate(1, -np.inf)
         grid.inject(source, bought - sold, reactive)
         grid.model.pay("grid purchases", grid.priced(bought, self.buy_per_mwh))
         grid.model.pay("grid sales", grid.priced(-sold, self.sell_per_mwh))

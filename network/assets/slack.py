@@ -5,37 +5,45 @@ from typing import Literal
 import numpy as np
 
 from gridhedge.network.grid import Draw, Grid
-from gridhedge.network.schema import NotNegative, Table
+from gridhedge.network.schema import NotNegative, Places, Table
 
 SHED, SPILLED = "shed load", "spilled power"
 
 
 class Shedding(Table):
-    """Sheds any part of a bus's load, at the load's own power factor."""
+    """Sheds any part of a bus's load, at the load's own power factor.
+
+    If `whole`, a schedule that is fixed in advance connects or sheds all of it.
+    """
 
     kind: Literal["shedding"]
     cost_per_mwh: NotNegative
+    whole: bool = False
 
     def add_to(self, grid: Grid) -> None:
-        feeder = grid.feeder
+        feeder, model = grid.feeder, grid.model
         buses = np.flatnonzero(feeder.load_mw > 0)
-        shed = grid.model.operate(len(buses))
+        places, load = grid.at_buses(buses), grid.load[buses]
+        if self.whole:
+            shed, off = model.operate(len(buses), -np.inf), model.schedule(SHED, 1, places)[0]
+            model.require("shedding a whole load", places, load * off - shed, zero=True)
+        else:
+            shed = model.operate(len(buses), name=SHED, places=places)
+            model.require("shedding at most the load", places, load - shed)
         grid.inject(buses, shed, feeder.load_mvar[buses] / feeder.load_mw[buses] * shed)
-        grid.model.require(
-            "shedding at most the load", grid.at_buses(buses), grid.load[buses] - shed
-        )
         grid.model.pay_for_slack(SHED, shed, self.cost_per_mwh)
 
 
 class Spill(Table):
-    """Dumps active power at any bus but the source."""
+    """Dumps active power at some buses."""
 
     kind: Literal["spill"]
+    buses: Places = "all"
     cost_per_mwh: NotNegative
 
     def add_to(self, grid: Grid) -> None:
-        buses = grid.find_buses("all")
-        spilled = grid.model.operate(len(buses))
+        buses = grid.find_buses(self.buses)
+        spilled = grid.model.operate(len(buses), name=SPILLED, places=grid.at_buses(buses))
         grid.inject(buses, -spilled)
         grid.draws.append(Draw(False, buses, np.inf, np.inf))
         grid.model.pay_for_slack(SPILLED, spilled, self.cost_per_mwh)

@@ -1,4 +1,4 @@
-"""Generating units that may be built."""
+"""Generating units, which exist or may be built."""
 
 import math
 from typing import Annotated, Literal
@@ -15,6 +15,7 @@ from gridhedge.network.schema import Count, Name, NotNegative, Places, Positive,
 
 class _Units(Purchased):
     buses: Places
+    existing: bool = False  # then each bus has `max_units`, at no cost
     capacity_mw: Positive
     max_units: Count = 1
     max_sites: Annotated[int, Field(ge=0)] | None = None
@@ -26,6 +27,21 @@ class _Units(Purchased):
 
     def _add_units(self, grid: Grid, buses: Ints) -> tuple[Terms, Terms]:
         """Return the number of units at each bus and the power that they give."""
+        count = self._present(len(buses)) if self.existing else self._build(grid, buses)
+        power = grid.model.operate(
+            len(buses), name=f"{self.name} output", places=grid.at_buses(buses)
+        )
+        grid.inject(buses, active=power)
+        grid.model.pay(self.name, grid.priced(power, self.cost_per_mwh))
+        return count, power
+
+    def _present(self, sites: int) -> Terms:
+        for key in sorted(self.model_fields_set):
+            if key.startswith(("investment", "lifetime", "upkeep", "max_sites")):
+                raise ValueError(f"existing units are not bought, so {key} does not apply")
+        return Terms.of(sites) * self.max_units
+
+    def _build(self, grid: Grid, buses: Ints) -> Terms:
         if (self.investment_per_mw_year is None) == (self.investment_per_unit is None):
             raise ValueError("give exactly one of investment_per_mw_year and investment_per_unit")
         model, timeline, places = grid.model, grid.timeline, grid.at_buses(buses)
@@ -52,10 +68,7 @@ class _Units(Purchased):
             model.limit(
                 f"at most {self.max_sites} sites", [self.name], self.max_sites - site.total()
             )
-        power = model.operate(len(buses))
-        grid.inject(buses, active=power)
-        model.pay(self.name, grid.priced(power, self.cost_per_mwh))
-        return count, power
+        return count
 
     def _add_reactive(
         self, grid: Grid, buses: Ints, least: Terms, most: Terms, drawn: float
@@ -64,27 +77,41 @@ class _Units(Purchased):
         reactive, places = grid.model.operate(len(buses), -np.inf), grid.at_buses(buses)
         grid.inject(buses, reactive=reactive)
         for room in (most - reactive, reactive - least):
-            grid.model.require(f"{self.name} reactive range", places, room)
+            grid.model.require(f"{self.name} reactive range", places, room, unit="Mvar")
         sites = len(buses) if self.max_sites is None else min(self.max_sites, len(buses))
         units = float(self._affordable(self.investment_per_unit or 0.0, sites * self.max_units))
         grid.draws.append(Draw(True, buses, drawn * self.max_units, drawn * units))
 
 
-class Dispatchable(_Units):
-    """Units that run anywhere between zero and their capacity."""
-
-    kind: Literal["dispatchable"]
+class ReactiveRange(_Units):
     reactive_min_mvar: Annotated[float, Field(le=0)] = 0.0
     reactive_max_mvar: NotNegative = 0.0
 
-    def add_to(self, grid: Grid) -> None:
-        buses = grid.find_buses(self.buses)
-        count, power = self._add_units(grid, buses)
-        grid.model.require(
-            f"{self.name} capacity", grid.at_buses(buses), self.capacity_mw * count - power
-        )
+    def _add_range(self, grid: Grid, buses: Ints, count: Terms) -> None:
         least, most = self.reactive_min_mvar, self.reactive_max_mvar
-        self._add_reactive(grid, buses, least * count, most * count, -least)
+        if least or most:
+            self._add_reactive(grid, buses, least * count, most * count, -least)
+
+
+class Dispatchable(ReactiveRange):
+    """Units that run anywhere between zero and their capacity. A day's first period has no ramp."""
+
+    kind: Literal["dispatchable"]
+    ramp_mw_per_hour: NotNegative | None = None
+    ramp_down_mw_per_hour: NotNegative | None = None  # if it differs
+
+    def add_to(self, grid: Grid) -> None:
+        buses, timeline = grid.find_buses(self.buses), grid.timeline
+        count, power = self._add_units(grid, buses)
+        places = grid.at_buses(buses)
+        grid.model.require(f"{self.name} capacity", places, self.capacity_mw * count - power)
+        self._add_range(grid, buses, count)
+        up, down = self.ramp_mw_per_hour, self.ramp_down_mw_per_hour
+        for way, sign, rate in (("up", 1, up), ("down", -1, up if down is None else down)):
+            if rate is not None and rate * timeline.length < self.capacity_mw:
+                room = rate * timeline.length * count - sign * power
+                name = f"{self.name} ramp {way}"
+                grid.model.chain(name, places, ~timeline.opens_day, room, sign * power)
 
 
 class Renewable(_Units):

@@ -111,3 +111,12 @@ def test_random_days_are_different_real_days_that_repeat_with_the_seed():
 def test_a_bad_count_is_refused(choose, count):
     with pytest.raises(ValueError, match="count must be a whole number from 1 to the 3 days"):
         choose(flat_days([1, 2, 3]), count)
+
+
+def test_agglomerative_days_merge_the_groups_that_add_least_squared_distance():
+    """Ward's costs: 0 and 1 merge at ½, 5 and 7 at 2, and then 12 joins those at 24."""
+    days = representative_days(flat_days([12, 0, 5, 1, 7], [1] * 5), 2, ward=True)
+    order = np.argsort(days.weights)
+    np.testing.assert_allclose(days.values[order, 0, 0], [0.5, 8])
+    np.testing.assert_allclose(days.weights[order], [0.4, 0.6])
+    assert days.group.tolist() == order[[1, 0, 1, 0, 1]].tolist()

@@ -65,7 +65,12 @@ def test_a_syntax_error_names_its_line(tmp_path):
 def test_lengths_ratings_and_scales_apply(tmp_path):
     series = [{"file": "series.csv", "divide_by": {"price": "peak", "wind": 2}}]
     study = chain(
-        tmp_path, feeder__rating_mva={"default": 2, "2-3": 1}, feeder__load_scale=3, series=series
+        tmp_path,
+        WIND,
+        GRID | {"buy_per_mwh": "price"},
+        feeder__rating_mva={"default": 2, "2-3": 1},
+        feeder__load_scale=3,
+        series=series,
     )
     assert study.feeder.rating_mva.tolist() == [2, 1]
     assert study.feeder.load_mw.tolist() == [0, 0, 3]

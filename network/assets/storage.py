@@ -1,0 +1,78 @@
+"""Batteries."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from gridhedge.kernels.arrays import Ints
+from gridhedge.network.assets.units import ReactiveRange
+from gridhedge.network.expression import Terms
+from gridhedge.network.grid import Draw, Grid
+from gridhedge.network.schema import Positive, Share
+
+Efficiency = Annotated[float, Field(gt=0, le=1)]
+
+
+class Battery(ReactiveRange):
+    """Starts and ends each day at `initial_charge`, a share of its energy like `least_charge`.
+
+    With `modes`, a schedule that is fixed in advance lets each period either charge or discharge.
+    Without, the model may do both at once, and the plan reports it if it does.
+    """
+
+    kind: Literal["battery"]
+    energy_mwh: Positive
+    charge_efficiency: Efficiency = 1.0
+    discharge_efficiency: Efficiency = 1.0
+    initial_charge: Share = 0.5
+    least_charge: Share = 0.0
+    modes: bool = True
+
+    def add_to(self, grid: Grid) -> None:
+        if self.initial_charge < self.least_charge:
+            raise ValueError("initial_charge is below least_charge")
+        buses, model = grid.find_buses(self.buses), grid.model
+        places = grid.at_buses(buses)
+        count, discharge = self._add_units(grid, buses)
+        charge = model.operate(len(buses), name=f"{self.name} charging", places=places)
+        grid.inject(buses, active=-charge)
+        model.require(f"{self.name} power", places, self.capacity_mw * count - charge - discharge)
+        each = self.capacity_mw * self.max_units
+        grid.draws.append(Draw(False, buses, each, each * len(buses)))
+        grid.opposed.append((charge, discharge))
+        self._add_range(grid, buses, count)
+        self._store(grid, places, self.energy_mwh * count, charge, discharge)
+        if self.modes:
+            self._add_modes(grid, buses, count, charge, discharge)
+
+    def _store(
+        self, grid: Grid, places: list[str], energy: Terms, charge: Terms, discharge: Terms
+    ) -> None:
+        model, timeline, name = grid.model, grid.timeline, self.name
+        stored = model.operate(len(places), -np.inf)  # at the end of the period
+        model.require(f"{name} full", places, energy - stored, unit="MWh")
+        model.require(f"{name} empty", places, stored - self.least_charge * energy, unit="MWh")
+        gain = self.charge_efficiency * charge - (1 / self.discharge_efficiency) * discharge
+        before, start = stored - timeline.length * gain, self.initial_charge * energy
+        for label, periods, now, earlier in (
+            ("energy balance", timeline.opens_day, before - start, None),
+            ("energy balance", ~timeline.opens_day, before, -stored),
+            ("daily cycle", np.roll(timeline.opens_day, -1), stored - start, None),
+        ):
+            model.chain(f"{name} {label}", places, periods, now, earlier, zero=True, unit="MWh")
+
+    def _add_modes(
+        self, grid: Grid, buses: Ints, count: Terms, charge: Terms, discharge: Terms
+    ) -> None:
+        model, places, most = grid.model, grid.at_buses(buses), self.capacity_mw * self.max_units
+        charging, settings = model.schedule(f"{self.name} charging", 1, places)
+        periods = len(grid.timeline.hours)
+        built = count[np.arange(len(buses)).repeat(periods)]
+        model.limit(
+            "modes of a battery", np.repeat(places, periods).tolist(), built - settings, "law"
+        )
+        # For one unit, this form keeps the relaxation from using the same power both ways.
+        allowed = count if self.max_units == 1 else Terms.of(len(buses))
+        for room in (most * charging - charge, most * (allowed - charging) - discharge):
+            model.require(f"{self.name} mode", places, room)

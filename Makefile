@@ -10,7 +10,7 @@ demo: $(VENV)/.core
 	$(BIN)/gridhedge plan demo/study.toml
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ from typing import Any
 
 from gridhedge.kernels.jit import thread_count
 
-PACKAGES = ("gridhedge", "numpy", "scipy", "numba", "highspy", "clarabel", "mosek")
+PACKAGES = ("gridhedge", "numpy", "scipy", "numba", "highspy", "clarabel", "mosek", "rsome")
 
 
 def describe_machine(packages: Sequence[str] = PACKAGES) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from gridhedge.bench.workloads.plans import FACTORS, STOCHASTIC, YEAR
 from gridhedge.bench.workloads.recourse import RECOURSE
 from gridhedge.bench.workloads.reinforcement import CASES, LARGE_12, LARGE_96, VIOLATIONS
 from gridhedge.bench.workloads.robust import ROBUST
+from gridhedge.bench.workloads.rules import BUDGETS, ISLAND, ISLAND_DAYS, RULES
 from gridhedge.bench.workloads.training_days import TRAINING_DAYS
 
 WORKLOADS = (
@@ -20,6 +21,10 @@ WORKLOADS = (
     VIOLATIONS,
     LARGE_12,
     LARGE_96,
+    RULES,
+    ISLAND,
+    BUDGETS,
+    ISLAND_DAYS,
 )
 
 

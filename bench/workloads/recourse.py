@@ -4,8 +4,8 @@ import numpy as np
 
 from gridhedge.bench.peers.highs_loop import WarmLoop
 from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload, same_costs
+from gridhedge.formulations.evaluate import evaluate
 from gridhedge.formulations.problem import TwoStage
-from gridhedge.formulations.recourse import evaluate
 from gridhedge.kernels.arrays import Floats
 from gridhedge.network.days import HOURS
 from gridhedge.network.examples import load_example

@@ -16,6 +16,7 @@ from gridhedge.kernels.arrays import Floats
 from gridhedge.network.examples import load_example
 from gridhedge.network.formulate import formulate
 from gridhedge.network.operation import operate
+from gridhedge.network.scenarios import Scenarios
 from gridhedge.network.settling import Solved, solve_study
 from gridhedge.network.study import Study
 
@@ -102,7 +103,8 @@ def _check(trial: Trial, changes: dict[str, Any]) -> Answer:
     points = random_points(budget, POINTS if trial.size == Size.FULL else 20, trial.number)
     points = np.vstack([points, solved.result.worst_case.points])
     weights = np.full(len(points), 1 / len(points))
-    run = operate(solved.dispatcher, solved.formulation, study._file.flow, points, weights)
+    scenarios = Scenarios.whole(points, weights, len(study._timeline.hours))
+    run = operate(solved.dispatcher, solved.formulation, study._file.flow, scenarios)
     assert run
     assert run.lowest_voltage_pu
     assert run.highest_voltage_pu

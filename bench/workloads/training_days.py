@@ -11,7 +11,7 @@ from gridhedge.bench.workload import Answer, Case, Figures, Side, Size, Trial, W
 from gridhedge.bench.workloads.plans import FEW_CANDIDATES
 from gridhedge.bench.workloads.solving import as_answer, timed_solve
 from gridhedge.formulations.distributions import Wasserstein
-from gridhedge.formulations.recourse import evaluate
+from gridhedge.formulations.evaluate import evaluate
 from gridhedge.formulations.result import Status
 from gridhedge.network.examples import load_example
 from gridhedge.network.formulate import formulate

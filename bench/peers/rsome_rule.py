@@ -1,0 +1,115 @@
+"""The best affine rule, modelled in RSOME and solved by the same HiGHS.
+
+RSOME is handed the problem with its flows and voltages already eliminated, as a careful modeller
+would write it, and that work is not timed. Its `ro` module is used throughout: an affine rule's
+mean cost is its cost at the mean, so the slower `dro` module is not needed.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.formulations.blocks import find_blocks
+from gridhedge.formulations.clock import Clock
+from gridhedge.formulations.mean_support import MeanSupport
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.rules.system import ONE, reduced, stated
+from gridhedge.formulations.sets import Box, Budget
+from gridhedge.kernels.solvers import Outcome, Program, Solution, solve_program
+
+
+@dataclass
+class _Highs:
+    """A solver in RSOME's sense. Its own default is the older HiGHS inside SciPy."""
+
+    gap: float
+    threads: int
+    clock: Clock
+    found: Solution | None = None
+
+    def solve(self, formula: Any, *_: Any) -> None:
+        kind = np.asarray(formula.vtype)
+        program = Program(
+            np.ravel(formula.obj),
+            sparse.csr_array(formula.linear),
+            np.where(formula.sense == 1, formula.const, -np.inf),
+            formula.const,
+            np.where(kind == "B", np.maximum(formula.lb, 0.0), formula.lb),
+            np.where(kind == "B", np.minimum(formula.ub, 1.0), formula.ub),
+            kind != "C" if np.any(kind != "C") else None,
+        )
+        self.found = solve_program(
+            program, "highs", gap=self.gap, time_limit=self.clock.left(), threads=self.threads
+        )
+
+
+class AffineRule:
+    """Takes a `Box`, or a `MeanSupport` at the nominal point of a `Budget`."""
+
+    def __init__(self, problem: TwoStage, uncertainty: Box | MeanSupport) -> None:
+        from rsome import ro
+
+        assert problem._stages is not None
+        self._ro, self.first, self.stages = ro, problem._first, problem._stages
+        self.points = uncertainty if isinstance(uncertainty, Box) else uncertainty.support
+        if isinstance(self.points, Budget):
+            self.centre = self.points.nominal
+            self.moving = np.flatnonzero(self.points.up + self.points.down)
+        else:
+            assert isinstance(self.points, Box)
+            self.centre, self.moving = 0 * self.points.lower, np.arange(self.points.size)
+        whole = stated(find_blocks(problem), problem.y_size, self.centre)
+        self.system = reduced(whole, *self.stages, np.inf, self.centre)[0]
+
+    def solve(self, gap: float, time_limit: float, threads: int) -> tuple[Solution, bool]:
+        """Build and solve. Returns HiGHS's answer, and whether it reached the gap."""
+        solver, model = _Highs(gap, threads, Clock(time_limit)), self._ro.Model()
+        first, system, points = self.first, self.system, self.points
+        x = model.dvar(len(first.c), "".join(np.where(first.integer, "I", "C")))
+        z = model.rvar(len(self.moving))
+        if isinstance(points, Budget):
+            up, down = model.rvar(len(self.moving)), model.rvar(len(self.moving))
+            groups, group = np.unique(points.groups[self.moving], return_inverse=True)
+            spent = (group == np.arange(len(groups))[:, None]) * 1.0 @ (up + down)
+            moves = z == points.up[self.moving] * up - points.down[self.moving] * down
+            within = [moves, up >= 0, down >= 0, up + down <= 1, spent <= points.budget[groups]]
+        else:
+            assert isinstance(points, Box)
+            within = [z >= points.lower, z <= points.upper]
+        y, y_stage = model.ldr(len(system.y)), self.stages[0][system.y]
+        for stage in np.unique(y_stage):
+            if len(seen := np.flatnonzero(self.stages[1][self.moving] <= stage)):
+                y[np.flatnonzero(y_stage == stage).tolist()].adapt(z[seen.tolist()])
+
+        cost = first.c @ x + self._expression(system.cost, x, y, z).sum()
+        model.minmax(cost, [z == 0] if isinstance(points, Budget) else within)
+        model.st(x >= first.lower, x <= first.upper)
+        for sign, side in ((1, first.row_lower), (-1, first.row_upper)):
+            if (held := np.isfinite(side)).any():
+                model.st(sign * first.A[held].toarray() @ x >= sign * side[held])
+        for rows, zero in ((~system.equality, False), (system.equality, True)):
+            if rows.any():
+                room = self._expression(system.rows[rows], x, y, z)
+                model.st((room == 0 if zero else room >= 0).forall(within))
+        model.solve(solver, display=False)
+        assert solver.found is not None
+        return solver.found, solver.found.outcome == Outcome.OPTIMAL
+
+    def _expression(self, rows: sparse.csr_array, x: Any, y: Any, z: Any) -> Any:
+        system, count, n = self.system, len(self.system.y), len(self.first.c)
+        on_products, each = rows[:, count:].toarray(), np.eye(n + 1)[system.x_index]
+        at_centre = on_products * system.products(np.ones(n), self.centre) @ each
+        total = rows[:, :count].toarray() @ y + at_centre[:, :n] @ x + at_centre[:, n]
+        moves, place = (
+            np.isin(system.xi_index, self.moving),
+            np.searchsorted(self.moving, system.xi_index),
+        )
+        if len(own := np.flatnonzero(moves & (system.x_index == ONE))):
+            total += on_products[:, own] @ np.eye(len(self.moving))[place[own]] @ z
+        if len(own := np.flatnonzero(moves & (system.x_index != ONE))):
+            total += on_products[:, own] @ (
+                x[system.x_index[own].tolist()] * z[place[own].tolist()]
+            )
+        return total

@@ -86,7 +86,7 @@ def _ours(trial: Trial, instance: Instance) -> Answer:
 
 
 def _rsome(trial: Trial, instance: Instance) -> Answer:
-    peer = AffineRule(*(island_day(1) if trial.size == Size.WARM_UP else instance()))
+    peer = AffineRule(*(production_inventory() if trial.size == Size.WARM_UP else instance()))
     with trial.timed():
         found, closed = peer.solve(GAP, trial.time_limit, trial.threads)
     figures = {"lower_bound": found.bound, "upper_bound": found.objective}
@@ -135,7 +135,7 @@ _INVENTORY = _beside_rsome("production-inventory", production_inventory)
 RULES = Workload(
     "rules",
     "the best affine rule to 0.01 %, on the island's hours around noon and on an inventory",
-    (_INVENTORY, *(_beside_rsome(f"{h} hours", partial(island_day, h), 1) for h in (2, 3, 4, 5))),
+    (_INVENTORY, *(_beside_rsome(f"island, {h} h", partial(island_day, h), 1) for h in (1, 2))),
     time_limit=600,
     quick_time_limit=20,
     quick_cases=(_INVENTORY,),

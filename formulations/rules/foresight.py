@@ -7,6 +7,8 @@ cost most, so that each plan meets a distribution of its own.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +21,7 @@ from gridhedge.formulations.rules.lots import Lot
 from gridhedge.formulations.rules.system import ONE
 from gridhedge.formulations.rules.tree import Step
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
-from gridhedge.kernels.solvers import Solution, SolverError, solve_program, tolerances
+from gridhedge.kernels.solvers import Program, Solution, SolverError, solve_program, tolerances
 
 SCENARIOS = 6
 TIE_BREAK = 1e-3  # the weight of the usual slopes, where a scenario's own say nothing
@@ -129,15 +131,22 @@ class Foresight:
         usual = self._leaning * (_unit(self._usual @ lifting.P) + _unit(tightening @ lifting.P))
         rates = slopes @ lifting.P if len(slopes) == count else 0 * usual
         rates = _unit(rates) + TIE_BREAK * usual
-        (C, b), (means, mean), program = lifting.limits, lifting.means, Assembly()
-        z = program.columns(rates.size, cost=-rates.ravel() / TIE_BREAK)
-        program.rows([(z, sparse.kron(sparse.eye_array(count), C))], upper=np.tile(b, count))
-        program.rows([(z, sparse.kron(self.weights[None], means))], mean, mean)
-        whole, left = program.program(), self.engine.clock.left()
+        whole = replace(self._distributions, cost=-rates.ravel() / TIE_BREAK)
+        left = self.engine.clock.left()
         found = solve_program(whole, "highs", time_limit=left, threads=1, options=tolerances(1e-9))
         if (shares := finished(found).z) is None:
             raise SolverError("HiGHS found no distribution with the given mean.", whole)
         return np.asarray(lifting.centre + shares.reshape(count, -1).clip(0.0, 1.0) @ lifting.P.T)
+
+    @cached_property
+    def _distributions(self) -> Program:
+        """The shares of all scenarios, within the set and with the known mean."""
+        lifting, count, program = self.lot.lifting, len(self.weights), Assembly()
+        (C, b), (means, mean) = lifting.limits, lifting.means
+        z = program.columns(count * len(lifting))
+        program.rows([(z, sparse.kron(sparse.eye_array(count), C))], upper=np.tile(b, count))
+        program.rows([(z, sparse.kron(self.weights[None], means))], mean, mean)
+        return program.program()
 
 
 def _unit(values: Floats) -> Floats:

@@ -3,12 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from gridhedge.formulations.assembly import Assembly
 from gridhedge.formulations.clock import Clock, finished
 from gridhedge.formulations.rules.expansion import Forms
 from gridhedge.formulations.rules.lots import Lot
@@ -49,20 +49,20 @@ class LazyProgram(ABC):
         self, lot: Lot, width: int, bounds: tuple[Floats, Floats] | None, engine: Engine
     ) -> None:
         self.lot, self.own_width, self.engine = lot, width, engine
-        first, program = lot.first, Assembly()
+        first, base = lot.first, lot.held_program if bounds is None else lot.program
         self.lower, self.upper = bounds or (first.lower, first.upper)
         self.integers = np.flatnonzero(first.integer & ~lot.shared & (self.lower < self.upper))
-        relaxed = first._replace(lower=self.lower, upper=self.upper, integer=first.integer & False)
-        x = program.first_stage(relaxed, lot.money)
-        program.columns(width - program.width, -np.inf)
-        if bounds is None:
-            count = int(lot.shared.sum())
-            self._misses, eye = program.columns(2 * count, 0, 0), sparse.eye_array(count)
-            picks = sparse.eye_array(len(first.c), format="csr")[lot.shared]
-            self._held = program.rows([(x, picks), (self._misses, sparse.hstack([eye, -eye]))])
-        self.width, self.height, self.offset = program.width, program.height, 0.0
-        whole = program.program()
-        self._cost = whole.cost
+        (self.height, more), n = base.A.shape, len(first.c)
+        self.width, self.offset, free = width + more - n, 0.0, np.full(width - n, np.inf)
+        moved = base.A.indices + (width - n) * (base.A.indices >= n)
+        self._cost = np.concatenate([base.cost[:n], np.zeros(self.width - n)])
+        whole = replace(
+            base,
+            cost=self._cost,
+            A=sparse.csr_array((base.A.data, moved, base.A.indptr), (self.height, self.width)),
+            lower=np.concatenate([self.lower, -free, base.lower[n:]]),
+            upper=np.concatenate([self.upper, free, base.upper[n:]]),
+        )
         options = tolerances(BROKEN, engine.solver)
         options.pop("mip_feasibility_tolerance", None)  # integers are rounded, and the LP run again
         self.session = Session(whole, engine.solver, threads=engine.threads, options=options)
@@ -174,7 +174,8 @@ class LazyProgram(ABC):
 
     def cut(self, plan: Floats) -> tuple[Cut | None, Solution | None]:
         """The LP's tangent at the shared `plan`, or None if no plan will do; and its solution."""
-        lot, held = self.lot, np.arange(self._held.start, self._held.stop)
+        lot, count = self.lot, len(plan)
+        held = lot.program.A.shape[0] + np.arange(count)
         middle = (lot.first.lower[lot.shared] + lot.first.upper[lot.shared]) / 2
         for x in (plan + NUDGE * (middle - plan), plan):
             self.session.set_row_bounds(held, x, x)
@@ -182,7 +183,7 @@ class LazyProgram(ABC):
                 slope = lot.money * found.row_duals[held]
                 return Cut(self.value(found.objective) - float(slope @ x), slope, True), found
         # The distance to the nearest plan that will do is convex too, and 0 at every such plan.
-        misses, everything = np.arange(self._misses.start, self._misses.stop), np.arange(self.width)
+        misses, everything = self.own_width + np.arange(2 * count), np.arange(self.width)
         self.session.set_cost(everything, np.isin(everything, misses) * 1.0)
         self.session.set_bounds(misses, 0.0, np.inf)
         found = self._run()

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridhedge.formulations.assembly import typical_size
+from gridhedge.formulations.assembly import Assembly, typical_size
 from gridhedge.formulations.lifting import Lifting
 from gridhedge.formulations.problem import FirstStage
 from gridhedge.formulations.rules.system import ONE, System, implied
 from gridhedge.kernels.arrays import Floats, Ints, Mask
+from gridhedge.kernels.solvers import Program
 
 LOT_SIZE = 1000  # pairs of a column and a coordinate, which a solver handles at once
 TINY = 200  # such pairs in a problem that is not worth cutting up
@@ -57,6 +58,25 @@ class Lot:
         entries, latest = self.system.on_y.tocoo(), np.zeros(len(self.active), int)
         np.maximum.at(latest, entries.row, self.layout.y_period[entries.col])
         return latest
+
+    @cached_property
+    def program(self) -> Program:
+        """The LP relaxation of the first stage."""
+        return self._first_stage().program()
+
+    @cached_property
+    def held_program(self) -> Program:
+        """The same, with a row for each shared entry, and last two columns by which it may miss."""
+        program, n, count = self._first_stage(), len(self.x), int(self.shared.sum())
+        misses, eye = program.columns(2 * count, 0, 0), sparse.eye_array(count)
+        picks = sparse.eye_array(n, format="csr")[self.shared]
+        program.rows([(slice(0, n), picks), (misses, sparse.hstack([eye, -eye]))])
+        return program.program()
+
+    def _first_stage(self) -> Assembly:
+        program = Assembly()
+        program.first_stage(self.first._replace(integer=self.first.integer & False), self.money)
+        return program
 
     def bounds(self, plan: Floats) -> tuple[Floats, Floats]:
         """The bounds of x once the shared entries are `plan`."""

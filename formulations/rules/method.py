@@ -3,6 +3,7 @@
 import itertools
 import math
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -65,7 +66,9 @@ class RuleMethod:
 
         (lots, first, _), self._lifted = self._split, lifted
         rule_lots = [RuleLot(own, lifted) for own in self._foresights]
-        sources = self._foreseen, Source(rule_lots, 1)
+        # Moving the scenarios for a plan is not worth it where its rule takes no longer.
+        tries = 1 if all(own.is_small for own in rule_lots) else ASCENTS
+        sources = replace(self._foreseen, tries=tries), Source(rule_lots, 1)
         try:
             Tree(sources, first, self.record, self.engine, self._offer, report).search()
         except Bottomless:

@@ -15,14 +15,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gridhedge.formulations.assembly import Assembly, typical_size
-from gridhedge.formulations.clock import finished
 from gridhedge.formulations.problem import FirstStage
 from gridhedge.formulations.record import Record
 from gridhedge.formulations.rules.lazy import Cut, Engine
+from gridhedge.formulations.rules.master import Master
 from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.jit import each_of
-from gridhedge.kernels.solvers import Session
 
 LOTS_SHARE = 0.5  # of the gap, left to the programs of the lots
 IDLE = 0.2  # of the gap: a gain too small to ask for another cut
@@ -96,25 +94,22 @@ class Tree:
         self._opened = 0
         self._boxes: list[_Box] = []
         self._ages = itertools.count(0, -1)
-        self._cuts: list[list[Cut]] = [[] for _ in self.lots]
-        self._money, program = typical_size(first.c), Assembly()
-        program.first_stage(first, self._money)
-        program.columns(len(self.lots), 0, 0, 1.0)
-        self._master = Session(program.program(), "highs", threads=1)
+        self._master = Master(first, len(self.lots), engine.clock)
 
     def search(self) -> None:
-        lower, upper = np.ceil(self.first.lower - 1e-9), np.floor(self.first.upper + 1e-9)
+        lower, upper = self._master.lower, self._master.upper
         if np.any(lower > upper):
             return
         source = self.sources[0]
-        with self._master:
+        with self._master.session:
             for i, cut in source.cuts:
-                self._add(i, cut)
+                self._master.add(i, cut)
             if not len(lower):
                 self._open(_Box(-math.inf, 0, lower, upper, None), lower)
             elif source.cuts or self._cut(source, (lower + upper) / 2):
                 self._push(-math.inf, lower, upper)
             while self._boxes and self._boxes[0].bound < self._cutoff():
+                self.engine.clock.check()
                 box = heapq.heappop(self._boxes)
                 if box.point:
                     self._narrow(box, box.point)
@@ -133,14 +128,9 @@ class Tree:
             heapq.heappush(self._boxes, _Box(bound, next(self._ages), lower, upper, point))
 
     def _explore(self, box: _Box) -> None:
-        n, clock = len(box.lower), self.engine.clock
-        self._master.set_bounds(np.arange(n), box.lower, box.upper)
-        found = finished(self._master.solve(gap=1e-9, time_limit=clock.left()))
-        if found.z is None:
+        if (least := self._master.least(box.lower, box.upper)) is None:
             return
-        if all(self._cuts):
-            box.bound = max(box.bound, found.bound * self._money)
-        plan = np.round(found.z[:n]) + 0.0
+        box.bound, plan = max(box.bound, least[0]), least[1]
         worthwhile = self.sources if self._opened >= FEW_PLANS else self.sources[:1]
         fresh = [own for own in worthwhile if own.asked[plan.tobytes()] < own.tries]
         if box.bound >= self._cutoff() or (self._boxes and box.bound > self._boxes[0].bound):
@@ -157,7 +147,7 @@ class Tree:
     def _cut(self, source: Source, plan: Floats) -> bool:
         """Cut the master at a plan. False if some lot can be served by no plan at all."""
         self._is_plain &= source is self.sources[0]
-        before, lots = self._floors(plan).sum(), range(len(self.lots))
+        before, lots = self._master.floors(plan).sum(), range(len(self.lots))
         for i, cut in enumerate(
             each_of(lots, lambda i: source.lots[i].cut(plan), self.engine.threads)
         ):
@@ -165,23 +155,11 @@ class Tree:
                 self._boxes.clear()
                 return False
             source.cuts.append((i, cut))
-            self._add(i, cut)
-        key, after = plan.tobytes(), float(self._floors(plan).sum())
+            self._master.add(i, cut)
+        key, after = plan.tobytes(), float(self._master.floors(plan).sum())
         is_idle = source.asked[key] and after <= before + IDLE * self.record.tolerance(after)
         source.asked[key] += source.tries if is_idle else 1
         return True
-
-    def _add(self, lot: int, cut: Cut) -> None:
-        scale, own = self._money if cut.costed else 1.0, np.arange(len(self.lots)) == lot
-        row = np.append(-cut.slope / scale, cut.costed * own)
-        self._master.add_rows(row[None], cut.level / scale, np.inf)
-        if cut.costed:
-            self._cuts[lot].append(cut)
-            self._master.set_bounds([len(cut.slope) + lot], -np.inf, np.inf)
-
-    def _floors(self, plan: Floats) -> Floats:
-        values = ([cut.level + cut.slope @ plan for cut in own] for own in self._cuts)
-        return np.array([max(own, default=-math.inf) for own in values])
 
     def _open(self, box: _Box, plan: Floats) -> None:
         """Take the plan out of its box, and keep the boxes that are left around it."""
@@ -198,12 +176,12 @@ class Tree:
         gap = 0.0 if math.isfinite(box.bound) else LOTS_SHARE * record.gap
         tolerance = LOTS_SHARE * max(record.tolerance(box.bound), record.absolute_gap) / count
         steps = {i: lot.steps(plan, gap, tolerance) for i, lot in enumerate(self.lots)}
-        point = _Point(self._floors(plan), np.full(count, np.inf), [None] * count, steps)
+        point = _Point(self._master.floors(plan), np.full(count, np.inf), [None] * count, steps)
         self._push(box.bound, plan, plan, point)
 
     def _narrow(self, box: _Box, point: _Point) -> None:
         plan, invested = box.lower, float(self.first.c @ box.lower)
-        point.lower = np.maximum(point.lower, self._floors(plan))
+        point.lower = np.maximum(point.lower, self._master.floors(plan))
         if invested + point.lower.sum() < self._cutoff():
             gaps = point.upper - point.lower
             chosen = sorted(point.steps, key=lambda i: -gaps[i])[: self.engine.threads]
@@ -221,7 +199,9 @@ class Tree:
                 self.best = invested + float(point.upper.sum())
                 if self.offer:
                     self.offer(plan, list(point.found))
-        bound = max(box.bound, invested + float(np.maximum(point.lower, self._floors(plan)).sum()))
+        bound = max(
+            box.bound, invested + float(np.maximum(point.lower, self._master.floors(plan)).sum())
+        )
         if point.steps:
             self._push(bound, plan, plan, point)
         else:

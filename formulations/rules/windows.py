@@ -32,6 +32,8 @@ class RuleLot:
         # With a known mean, an affine rule's mean cost is its cost at the mean.
         is_linear = not lifted and not np.isnan(lifting.mean[lifting.coordinate]).any()
         self._mean = lifting.shares_of(lifting.mean) if is_linear else None
+        everything = np.ones(len(self.lot.system.y), bool)
+        self.is_small = self.sight.seen(self.sight.widest, everything).nnz <= FEW_COEFFICIENTS
 
     def cut(self, plan: Floats) -> Cut | None:
         shares = self.foresight.shares(plan) if self._mean is None else self._mean

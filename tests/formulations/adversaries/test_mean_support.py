@@ -33,7 +33,9 @@ def test_the_result_equals_enumeration_of_the_corners(kind, feature):
 def test_on_an_interval_the_worst_case_is_that_of_edmundson_and_madansky():
     result = run(NEWSVENDOR | {"x_bounds": (100, 100)}, MeanSupport([75], Box([50], [150])))
     assert result.objective == pytest.approx(4 * 100 + 10 * 50 / 4)
-    worst = dict(zip(result.worst_case.points.ravel(), result.worst_case.weights, strict=True))
+    worst = dict(
+        zip(result.worst_case.points.ravel().round(9), result.worst_case.weights, strict=True)
+    )
     assert worst == pytest.approx({50: 0.75, 150: 0.25})
 
 

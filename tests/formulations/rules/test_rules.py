@@ -4,7 +4,7 @@ import pytest
 import brute
 from gridhedge import Box, Budget, Empirical, MeanSupport, TwoStage, evaluate, solve
 from gridhedge.formulations import solve as solving
-from gridhedge.formulations.rules import lazy, lots, tree, windows
+from gridhedge.formulations.rules import lazy, lots, master, tree, windows
 from known import load_case
 from problems import random_mean, random_robust, rescaled
 
@@ -82,6 +82,7 @@ def test_lazy_rows_and_windows_give_the_best_rule_over_all_corners(kind, rule, s
     best = brute.best_rule(data, risk, rule == "lifted", memory or np.inf)
     if seed:
         cut_small(monkeypatch)
+        monkeypatch.setattr(master, "MOST_LISTED", 100 * (seed % 2))
     result = run(data, risk, rule, memory=memory)
     assert result.objective == pytest.approx(best, rel=1e-5, abs=1e-6)
     if result.rule is None:

@@ -261,8 +261,8 @@ def _uncross(folding: Folding, terms: Terms, now: Loaded, lp: Simplex, x: Floats
     return True
 
 
-@inner
-def _record(
+@lean
+def record_one(
     folding: Folding,
     terms: Terms,
     now: Loaded,
@@ -272,6 +272,7 @@ def _record(
     out: Answers,
     k: int,
 ) -> None:
+    """Record point k from `z` and `reduced`, or from the ray in `row`."""
     status = out.status[k]
     if status == OPTIMAL:
         total = 0.0
@@ -343,7 +344,7 @@ def solve_points(
                 status = found
                 break
         out.status[k] = status
-        _record(folding, terms, now, lp, x, variant, out, k)
+        record_one(folding, terms, now, lp, x, variant, out, k)
 
 
 @lean
@@ -354,18 +355,3 @@ def load_one(
     _load_variant(folding, terms, now, lp, x, variant)
     _load_point(folding, terms, now, lp, point, variant)
     return _uncross(folding, terms, now, lp, x, variant)
-
-
-@lean
-def record_one(
-    folding: Folding,
-    terms: Terms,
-    now: Loaded,
-    lp: Simplex,
-    x: Floats,
-    v: int,
-    out: Answers,
-    k: int,
-) -> None:
-    """Record point k from another solver's `z` and `reduced`, or from its ray in `row`."""
-    _record(folding, terms, now, lp, x, v, out, k)

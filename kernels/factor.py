@@ -1,7 +1,8 @@
 """The inverse of a sparse basis, as a product of elementary column operations (etas).
 
-A basis is ordered into a triangle with a border of spikes. The triangle's etas are the matrix's
-own columns, so a basis that is a tree has no fill. A spike, like a simplex pivot, adds one eta.
+A basis is ordered into two triangles around a nucleus. The triangles' etas are the matrix's own
+columns, so a basis that is a tree has no fill. The nucleus gives the etas of an LU factorisation,
+and each simplex pivot adds one more.
 The variable at position i of the basis is the one that pivots on row i.
 """
 
@@ -11,14 +12,22 @@ import numpy as np
 
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.jit import inner
+from gridhedge.kernels.nucleus import (
+    NONE,
+    SPARE,
+    Nucleus,
+    choose_pivot,
+    eliminate,
+    enlist,
+    join_row,
+    new_nucleus,
+)
 
 DROP = 1e-14  # an eta entry below this is rounding noise, as the matrix is scaled to about 1
-SINGULAR = 1e-9  # the least pivot of a spike
-THRESHOLD = 0.05  # the least ratio of a triangle's pivot to the other open entries of its column
 MAX_UPDATES = 60
 
 # Slots of Factor.counts.
-ETAS, FRESH_ETAS, WASTE = 0, 1, 2
+ETAS, FRESH_ETAS, WASTE, NUCLEUS = 0, 1, 2, 3
 
 
 class Matrix(NamedTuple):
@@ -50,17 +59,17 @@ class Ordering(NamedTuple):
     column_count: Ints
     stack: Ints
     last_rows: Ints
-    spikes: Ints
-    column: Floats
+    variables: Ints  # of each column of the nucleus
+    nucleus: Nucleus
 
 
 def new_factor(matrix: Matrix) -> tuple[Factor, Ordering]:
     """Allocate a factor for any basis of `matrix` whose fill is moderate."""
     rows, variables = len(matrix.row_start) - 1, len(matrix.column_start) - 1
-    etas = rows + MAX_UPDATES + 1
+    etas = 2 * rows + MAX_UPDATES + 1
     room = len(matrix.column_row) + rows * (min(rows, 200) + MAX_UPDATES + 1)
     factor = Factor(
-        np.zeros(3, np.int64),
+        np.zeros(4, np.int64),
         np.zeros(etas, np.uint32),
         np.zeros(etas),
         np.zeros(etas + 1, np.uint32),
@@ -73,7 +82,7 @@ def new_factor(matrix: Matrix) -> tuple[Factor, Ordering]:
         np.zeros(variables, np.uint32),
         np.zeros(rows, np.uint32),
         np.zeros(rows, np.uint32),
-        np.zeros(rows),
+        new_nucleus(rows, room + 2 * len(matrix.column_row)),
     )
     return factor, ordering
 
@@ -111,6 +120,15 @@ def has_room(factor: Factor, rows: int) -> bool:
 
 
 @inner
+def _close_eta(factor: Factor, row: int, pivot: float, end: np.int64) -> None:
+    k = factor.counts[ETAS]
+    factor.row[k] = row
+    factor.inverse_pivot[k] = 1.0 / pivot
+    factor.start[k + 1] = end
+    factor.counts[ETAS] = k + 1
+
+
+@inner
 def append_eta(factor: Factor, column: Floats, row: int) -> None:
     """Pivot on `row` of a column that has been through `solve_forward`."""
     k = factor.counts[ETAS]
@@ -122,10 +140,7 @@ def append_eta(factor: Factor, column: Floats, row: int) -> None:
         factor.value[end] = column[i]
         end += np.uint64(abs(column[i]) > DROP)
     column[row] = pivot
-    factor.row[k] = row
-    factor.inverse_pivot[k] = 1.0 / pivot
-    factor.start[k + 1] = end
-    factor.counts[ETAS] = k + 1
+    _close_eta(factor, row, pivot, np.int64(end))
 
 
 @inner
@@ -150,10 +165,7 @@ def _append_own_column(matrix: Matrix, factor: Factor, variable: int, row: int) 
             factor.value[end] = matrix.column_value[p]
             end += 1
     if pivot != 1.0 or end > factor.start[k]:
-        factor.row[k] = row
-        factor.inverse_pivot[k] = 1.0 / pivot
-        factor.start[k + 1] = end
-        factor.counts[ETAS] = k + 1
+        _close_eta(factor, row, pivot, end)
 
 
 @inner
@@ -191,18 +203,8 @@ def _place_single_columns(matrix: Matrix, order: Ordering, basic: Ints) -> int:
 
 
 @inner
-def _next_row(order: Ordering) -> int:
-    """Find the open row with the fewest open columns."""
-    best = -1
-    for i in range(len(order.row_count)):
-        if order.row_count[i] > 0 and (best < 0 or order.row_count[i] < order.row_count[best]):
-            best = i
-    return best
-
-
-@inner
-def _place_triangle(matrix: Matrix, factor: Factor, order: Ordering, basic: Ints, left: int) -> int:
-    """Place `left` columns by rows that have one open column, setting spikes aside when stuck."""
+def _place_single_rows(matrix: Matrix, factor: Factor, order: Ordering, basic: Ints) -> None:
+    """Place the column of each row that has one open column left. Such a pivot is forced."""
     top = 0
     for i in range(len(basic)):
         if order.row_count[i] == 0:
@@ -211,41 +213,91 @@ def _place_triangle(matrix: Matrix, factor: Factor, order: Ordering, basic: Ints
             if order.row_count[i] == 1:
                 order.stack[top] = i
                 top += 1
-    spikes = 0
-    while left > 0:
-        if top > 0:
-            top -= 1
-            row = np.int64(order.stack[top])
-            if order.row_count[row] != 1:
-                continue
-        else:
-            row = np.int64(_next_row(order))
-        j, most, pivot = 0, np.int64(0), 0.0
-        for q in range(matrix.row_start[row], matrix.row_start[row + 1]):
-            if order.column_count[matrix.row_column[q]] > most:
-                j, pivot = matrix.row_column[q], abs(matrix.row_value[q])
-                most = order.column_count[j]
-        single = order.row_count[row] == 1
-        order.column_count[j] = -1
-        largest = 0.0
+    while top > 0:
+        top -= 1
+        row = np.int64(order.stack[top])
+        if order.row_count[row] != 1:
+            continue
+        q = matrix.row_start[row]
+        while order.column_count[matrix.row_column[q]] <= 0:
+            q += 1
+        j = matrix.row_column[q]
+        order.column_count[j] = order.row_count[row] = -1
         for p in range(matrix.column_start[j], matrix.column_start[j + 1]):
             i = matrix.column_row[p]
             if order.row_count[i] > 0:
-                largest = max(largest, abs(matrix.column_value[p]))
                 order.row_count[i] -= 1
                 if order.row_count[i] == 1:
                     order.stack[top] = i
                     top += 1
-        # Before the first spike the pivot is forced, so its size says nothing about stability.
-        if single and (spikes == 0 or pivot >= THRESHOLD * largest):
-            order.row_count[row] = -1
-            basic[row] = j
-            _append_own_column(matrix, factor, j, int(row))
-        else:
-            order.spikes[spikes] = j
-            spikes += 1
-        left -= 1
-    return spikes
+        basic[row] = j
+        _append_own_column(matrix, factor, j, int(row))
+
+
+@inner
+def _load_nucleus(matrix: Matrix, order: Ordering) -> int:
+    """Copy the open columns. Returns how many they are, or −1 if there is no room."""
+    own, count = order.nucleus, 0
+    own.used[0] = own.used[1] = 0
+    for i in range(len(own.head)):
+        own.head[i] = NONE
+        own.row_start[i] = own.row_end[i] = own.row_limit[i] = own.degree[i] = 0
+    for j in range(len(order.column_count)):
+        if order.column_count[j] > 0:
+            first = own.used[0]
+            split, end = first, first + matrix.column_start[j + 1] - matrix.column_start[j]
+            own.start[count], own.end[count], own.limit[count] = first, end, end + SPARE
+            own.used[0] = end + SPARE
+            for p in range(matrix.column_start[j], matrix.column_start[j + 1]):
+                row = np.int64(matrix.column_row[p])
+                if order.row_count[row] < 0:
+                    k, split = split, split + 1
+                elif join_row(own, int(row), count):
+                    k = end = end - 1
+                else:
+                    return -1
+                own.row[k], own.value[k] = row, matrix.column_value[p]
+            own.split[count], order.variables[count] = split, j
+            enlist(own, count)
+            count += 1
+    return count
+
+
+@inner
+def _append_part(
+    factor: Factor, own: Nucleus, first: int, last: int, row: int, pivot: float
+) -> bool:
+    """Make an eta of some of the nucleus's entries. False if it leaves too little room."""
+    start = end = np.int64(factor.start[factor.counts[ETAS]])
+    for p in range(first, last):
+        if abs(own.value[p]) > DROP:
+            factor.index[end], factor.value[end] = own.row[p], own.value[p]
+            end += 1
+    if pivot != 1.0 or end > start:
+        _close_eta(factor, row, pivot, end)
+    return has_room(factor, 3 * len(own.head))
+
+
+@inner
+def _place_nucleus(matrix: Matrix, factor: Factor, order: Ordering, basic: Ints) -> bool:
+    own, count = order.nucleus, _load_nucleus(matrix, order)
+    factor.counts[NUCLEUS] = count
+    for step in range(count):
+        c = choose_pivot(own)
+        if c == NONE or not eliminate(own, c):
+            return False
+        last, order.stack[step] = own.end[c] - 1, c
+        basic[own.row[last]] = order.variables[c]
+        if not _append_part(factor, own, own.split[c], last, own.row[last], 1.0):
+            return False
+    for step in range(count - 1, -1, -1):
+        c = order.stack[step]
+        last = own.end[c] - 1
+        if not _append_part(
+            factor, own, own.start[c], own.split[c], own.row[last], own.value[last]
+        ):
+            return False
+    return count >= 0 and has_room(factor, 2 * len(basic) + len(matrix.column_row))
 
 
 @inner
@@ -263,20 +315,9 @@ def factorise(matrix: Matrix, factor: Factor, order: Ordering, basic: Ints) -> b
     last = _place_single_columns(matrix, order, basic)
     if last < 0:
         return False
-    spikes = _place_triangle(matrix, factor, order, basic, rows - last)
-    column = order.column
-    for s in range(spikes - 1, -1, -1):
-        load_column(matrix, order.spikes[s], column)
-        solve_forward(factor, column)
-        row, largest = -1, SINGULAR
-        for i in range(rows):
-            if order.row_count[i] >= 0 and abs(column[i]) > largest:
-                row, largest = i, abs(column[i])
-        if row < 0 or not has_room(factor, 2 * rows + len(matrix.column_row)):
-            return False
-        order.row_count[row] = -1
-        basic[row] = order.spikes[s]
-        append_eta(factor, column, row)
+    _place_single_rows(matrix, factor, order, basic)
+    if not _place_nucleus(matrix, factor, order, basic):
+        return False
     for k in range(last - 1, -1, -1):
         _append_own_column(matrix, factor, basic[order.last_rows[k]], order.last_rows[k])
     factor.counts[FRESH_ETAS] = factor.counts[ETAS]
@@ -291,6 +332,6 @@ def is_stale(factor: Factor, rows: int) -> bool:
     factor.counts[WASTE] += factor.start[etas] - factor.start[fresh] + 4 * (etas - fresh)
     return bool(
         etas - fresh >= MAX_UPDATES
-        or factor.counts[WASTE] > 12 * (rows + factor.start[fresh])
+        or factor.counts[WASTE] > 12 * (rows + factor.start[fresh]) + 150 * factor.counts[NUCLEUS]
         or not has_room(factor, rows)
     )

@@ -84,7 +84,7 @@ class RecourseLP:
         self.matrix, self.folding = fold(F, equality, *y_bounds, typical)
         self.terms, self.sizes = terms, sizes
         self.doubtful = 0
-        self._workers: list[_Worker] = []
+        self._workers: dict[tuple[int, int], _Worker] = {}
 
     def solve(
         self,
@@ -93,20 +93,24 @@ class RecourseLP:
         variants: Ints,
         *,
         threads: int = 1,
+        slot: int = 0,
         sums: Sums | None = None,
         slopes: bool = False,
         duals: bool = False,
         recourse: bool = False,
         gradients: bool = False,
     ) -> Batch:
-        """Solve at each row of `points`, for the variant at the same place in `variants`."""
+        """Solve at each row of `points`, for the variant at the same place in `variants`.
+
+        Each `slot` has bases of its own, so that a point which returns can start where it ended.
+        """
         count = len(points)
         points = _plain(points, np.float64)
         variants = _plain(variants, np.int64)
         extended = np.append(x, 1.0)
         threads = max(1, min(threads, count, count * len(self.folding.lower) // WORK_PER_THREAD))
-        while len(self._workers) < threads:
-            self._workers.append(_Worker(self))
+        for key in {(slot, thread) for thread in range(threads)} - self._workers.keys():
+            self._workers[key] = _Worker(self)
         shared = Answers(
             status=np.full(count, DOUBTFUL, np.int8),
             value=np.zeros(count),
@@ -123,12 +127,12 @@ class RecourseLP:
         def work(thread: int) -> Floats:
             out = shared._replace(sums=np.zeros(shared.sums.shape)) if thread else shared
             mine = order[count * thread // threads : count * (thread + 1) // threads]
-            self._workers[thread].solve(extended, points, variants, mine, out)
+            self._workers[slot, thread].solve(extended, points, variants, mine, out)
             return out.sums
 
         summed, *others = run_each(work, range(threads))
         summed = sum(others, summed)
-        self.doubtful = sum(worker.doubtful for worker in self._workers)
+        self.doubtful = sum(worker.doubtful for worker in list(self._workers.values()))
         infeasible = shared.status == INFEASIBLE
         cost = np.where(infeasible, np.inf, shared.value)
         cost[shared.status == UNBOUNDED] = -np.inf

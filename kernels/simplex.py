@@ -36,6 +36,7 @@ ZERO = 1e-11  # a tableau entry below this is taken for zero
 PIVOT = 1e-8  # and one below this is never pivoted on
 CHECK = 50.0  # the final check allows this many tolerances
 ROUNDS = 400  # refactorisations within one solve, beyond one for every few rows
+PATIENCE = 40  # pivots for each row, after which a solve has stalled
 
 # Slots of Simplex.scalars.
 PRIMAL, DUAL, PIVOTS, CLASH, STATE = 0, 1, 2, 3, 4
@@ -384,8 +385,11 @@ def solve_lp(matrix: Matrix, factor: Factor, order: Ordering, lp: Simplex, allow
     rows = len(lp.basic)
     refactor = lp.scalars[STATE] <= UNFACTORED or is_stale(factor, rows)
     shifted, primal, failures = False, False, 0
+    most = lp.scalars[PIVOTS] + PATIENCE * (rows + 100)
     for attempt in range(ROUNDS + rows):
         pivots = lp.scalars[PIVOTS]
+        if pivots > most:
+            break
         if refactor:
             _refactor(matrix, factor, order, lp)
         fresh = lp.scalars[STATE] != WARM or (refactor and not shifted)

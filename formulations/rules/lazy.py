@@ -125,38 +125,54 @@ class LazyProgram(ABC):
                 return solution
             self.lot.active[broken] = True
 
-    def best(self, gap: float, tolerance: float) -> tuple[float, Solution | None]:
-        """A lower bound and, if there is one, a solution with whole integers that breaks no row."""
-        session, integers = self.session, self.integers
+    def floor(self) -> float:
+        """The least cost of the LP."""
         relaxed = self.settle()
-        bound, best = relaxed.bound, None
-        if relaxed.z is None:
-            return math.inf, None
-        z, known, wanted = relaxed.z, -1, tolerance / self.lot.money
-        while True:
-            whole = np.round(z[integers])
-            if len(integers):
-                session.set_bounds(integers, whole, whole)
-            found = self.settle() if len(integers) else relaxed
-            if found.z is not None and (best is None or found.objective < best.objective):
-                best = found
-            if best and best.objective - bound <= max(
-                wanted, gap * abs(bound + self.offset / self.lot.money)
-            ):
-                return self.value(bound), best
-            if known == self.active.sum():
-                return self.value(bound), best
-            known = int(self.active.sum())
-            session.set_bounds(integers, self.lower[integers], self.upper[integers])
+        return math.inf if relaxed.z is None else self.value(relaxed.bound)
+
+    def rounded(self, z: Floats, start: Floats | None = None) -> Solution | None:
+        """The best solution with the integers of z rounded, else rounded up; or with `start`'s."""
+        integers, best = self.integers, None
+        tries = [
+            np.round(z[integers]),
+            np.ceil(z[integers] - 1e-6),
+            *([] if start is None else [start[integers]]),
+        ]
+        for k, whole in enumerate(tries):
+            if not (any(np.array_equal(whole, other) for other in tries[:k]) or (k == 1 and best)):
+                self.session.set_bounds(integers, whole, whole)
+                found = self.settle()
+                best = found if found.objective < (best.objective if best else math.inf) else best
+        self.session.set_bounds(integers, self.lower[integers], self.upper[integers])
+        return best
+
+    def best(
+        self, gap: float, tolerance: float, start: Floats | None = None, branch: bool = True
+    ) -> tuple[float, Solution | None]:
+        """A lower bound and, if one is found, a solution with whole integers that breaks no row.
+
+        Unless it may `branch`, the bound is that of the LP.
+        """
+        session, integers, relaxed = self.session, self.integers, self.settle()
+        if relaxed.z is None or not len(integers):
+            return (math.inf, None) if relaxed.z is None else (self.value(relaxed.bound), relaxed)
+        bound, best, known = relaxed.bound, self.rounded(relaxed.z, start), -1
+        while branch and known < self.active.sum():  # each pass may find rows that the last broke
+            allowed = max(tolerance, gap * abs(self.value(bound))) / self.lot.money
+            if best and best.objective - bound <= allowed:
+                break
+            known, hint = int(self.active.sum()), np.full(self.width, np.nan)
+            if best and best.z is not None:
+                hint[integers] = best.z[integers]
             session.set_integer(np.isin(np.arange(self.width), integers))
-            start = np.full(self.width, np.nan)
-            start[integers] = best.z[integers] if best and best.z is not None else np.nan
-            allowed = max(wanted, gap * abs(self.value(bound)) / self.lot.money)
-            exact = self._run(gap=0.0, absolute_gap=0.9 * allowed, start=start if best else None)
+            exact = self._run(gap=0.0, absolute_gap=0.9 * allowed, start=hint if best else None)
             session.set_integer(None)
             if exact.z is None:
                 return (self.value(bound), best) if best else (math.inf, None)
-            z, bound = exact.z, max(bound, exact.bound)
+            bound, found = max(bound, exact.bound), self.rounded(exact.z)
+            if found and (best is None or found.objective < best.objective):
+                best = found
+        return self.value(bound), best
 
     def quietest(self, columns: Ints) -> Solution:
         """Among the LP's optima, find one in which these columns have the least absolute sum."""

@@ -42,22 +42,33 @@ class RuleLot:
             return program.cut(plan)[0]
 
     def steps(self, plan: Floats, gap: float, tolerance: float) -> Iterator[Step]:
+        """Branching on a lot's own integers waits until more memory would no longer help its LP."""
         bounds, shares = self.lot.bounds(plan), self.foresight.shares(plan)
+        x: Floats | None = None
         for window in self._windows(moving_columns(self.lot, *bounds)):
-            program = RuleProgram(self.sight, window, bounds, self.engine, self._mean)
-            with program.session:
-                bound, solution = program.best(gap, tolerance)
-                found = program.found(solution) if solution else None
-            del program  # many plans wait here at once
-            is_whole, shares = window == self.sight.widest, found.shares if found else shares
-            yield Step(bound if is_whole else -math.inf, found.cost if found else math.inf, found)
-            if not is_whole:
+            is_whole = window == self.sight.widest
+            for branch in (True,) if is_whole else (False, True):
+                program = RuleProgram(self.sight, window, bounds, self.engine, self._mean)
+                with program.session:
+                    above, solution = program.best(gap, tolerance, x, branch)
+                    found = program.found(solution) if solution else None
+                has_integers = len(program.integers) > 0
+                del program  # many plans wait here at once
+                if found:
+                    x, shares = found.x, found.shares
+                yield Step(
+                    above if is_whole else -math.inf, found.cost if found else math.inf, found
+                )
+                if is_whole:
+                    return
                 relaxed = RuleProgram(self.sight, window, bounds, self.engine, shares, relaxed=True)
-                bound = -math.inf
+                below = -math.inf
                 with relaxed.session, suppress(Bottomless):
-                    bound = relaxed.best(gap, tolerance)[0]
+                    below = relaxed.best(gap, tolerance, x)[0] if branch else relaxed.floor()
                 del relaxed
-                yield Step(bound)
+                yield Step(below)
+                if not has_integers or (found and above - below > max(tolerance, gap * abs(above))):
+                    break
 
     def polished(self, found: Found) -> Found:
         """A rule of the same cost that leaves alone what it need not move, such as reactive power.

@@ -9,7 +9,8 @@ from scipy import sparse
 from gridhedge.formulations.copies import Copies, power_of_two
 from gridhedge.formulations.problem import FirstStage
 from gridhedge.kernels.arrays import Floats, Sparse
-from gridhedge.kernels.solvers import Program
+from gridhedge.kernels.row_cones import RowCones
+from gridhedge.kernels.solvers import Cones, Program
 
 
 class Assembly:
@@ -20,6 +21,7 @@ class Assembly:
         self._columns: list[Floats] = [np.zeros((4, 0))]
         self._rows: list[Floats] = [np.zeros((2, 0))]
         self._matrices: list[Sparse] = []
+        self._cones: list[RowCones] = []
 
     def columns(
         self,
@@ -73,7 +75,8 @@ class Assembly:
         """Add copies of the recourse, whose costs enter the objective with `weights`."""
         cost = copies.costs.T @ np.broadcast_to(weights, copies.costs.shape[0])
         y = self.columns(len(cost), copies.lower, copies.upper, cost)
-        self.rows([(x, copies.on_x), (y, copies.on_y)], copies.row_lower, copies.row_upper)
+        own = self.rows([(x, copies.on_x), (y, copies.on_y)], copies.row_lower, copies.row_upper)
+        self._cones.append(copies.cones._replace(rows=own.start + copies.cones.rows))
         return y
 
     def program(self) -> Program:
@@ -82,9 +85,12 @@ class Assembly:
             matrix.resize((matrix.shape[0], self.width))
         A = sparse.vstack([sparse.csr_array((0, self.width)), *self._matrices], format="csr")
         row_lower, row_upper = np.concatenate(self._rows, axis=1)
-        return Program(
-            cost, A, row_lower, row_upper, lower, upper, integer > 0 if integer.any() else None
-        )
+        whole, cones = integer > 0 if integer.any() else None, None
+        rows, sizes = RowCones.stacked(self._cones, [0] * len(self._cones))
+        if len(rows):  # they keep their places among the linear rows, but without bounds
+            cones = Cones(A[rows], -row_lower[rows], tuple(sizes.tolist()))
+            row_lower[rows] = -np.inf
+        return Program(cost, A, row_lower, row_upper, lower, upper, whole, cones)
 
 
 def typical_size(*arrays: Floats) -> float:

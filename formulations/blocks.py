@@ -14,6 +14,7 @@ from scipy import sparse
 from gridhedge.formulations.problem import Linking, Period, Products, TwoStage
 from gridhedge.kernels.arrays import Floats, Ints, Mask, Sparse
 from gridhedge.kernels.batch import Terms
+from gridhedge.kernels.row_cones import RowCones
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Family:
     equality: Mask
     y_bounds: tuple[Floats, Floats]
     terms: Terms
+    cones: RowCones
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,10 @@ class Blocks:
     def width(self) -> int:
         """The length of one block's point."""
         return int(self.coordinates.shape[1])
+
+    @property
+    def has_cones(self) -> bool:
+        return bool(len(self.families[0].cones.sizes))
 
     def split(self, xi: Floats, padding: float = 0.0) -> Floats:
         """Turn (..., ξ) into (..., block, point)."""
@@ -90,6 +96,10 @@ class Blocks:
             flags[own[k[present]], terms.xi_index[term[present]]] = True
         return flags[:, :-1]
 
+    def in_rows(self, x: Floats) -> Mask:
+        """Flag the same, among the coordinates of ξ."""
+        return self.join(self.felt(x).astype(float)) > 0
+
     def at_plan(self, block: int, x: Floats, point: Floats) -> "BlockLP":
         """One block under the plan x, with its costs and its right-hand side at `point`."""
         family, variant = self.families[self.family[block]], self.variant[block]
@@ -98,15 +108,18 @@ class Blocks:
         where = terms.row[term].astype(int), terms.xi_index[term].astype(int)
         H = sparse.csr_array((value, where), (family.F.shape[0], self.width + 1))
         H.eliminate_zeros()
-        d, own = terms.costs[terms.cost_of[variant]].copy(), slice(*terms.price_spans[variant])
-        np.add.at(d, terms.price_column[own], terms.price_value[own] * point[terms.price_xi[own]])
+        own, weight = slice(*terms.price_spans[variant]), terms.weight[variant]
+        where = terms.price_column[own].astype(int), terms.price_xi[own].astype(int)
+        shape = family.F.shape[1], self.width
+        D = sparse.csr_array((weight * terms.price_value[own], where), shape)
         return BlockLP(
             family.F,
             family.equality,
             family.y_bounds,
-            terms.weight[variant] * d,
+            weight * terms.costs[terms.cost_of[variant]] + D @ point,
             H @ np.append(point, 1.0),
             H[:, :-1],
+            D,
         )
 
     def _members(self) -> Iterator[tuple[Ints, Terms]]:
@@ -115,7 +128,7 @@ class Blocks:
 
 
 class BlockLP(NamedTuple):
-    """min d'y over  F y ≥ r + H δ,  where δ is a move from some point."""
+    """min (d + D δ)'y over  F y ≥ r + H δ,  where δ is a move from some point."""
 
     F: Sparse
     equality: Mask
@@ -123,15 +136,16 @@ class BlockLP(NamedTuple):
     d: Floats
     r: Floats
     H: Sparse
+    D: Sparse
 
 
 def side_by_side(lps: Sequence[BlockLP]) -> BlockLP:
     """The sum of independent LPs, as one."""
-    F, equality, y_bounds, d, r, H = zip(*lps, strict=True)
+    F, equality, y_bounds, d, r, H, D = zip(*lps, strict=True)
     lower, upper = map(np.concatenate, zip(*y_bounds, strict=True))
-    F, H = (sparse.block_diag(matrices, format="csr") for matrices in (F, H))
+    F, H, D = (sparse.block_diag(matrices, format="csr") for matrices in (F, H, D))
     return BlockLP(
-        F, np.concatenate(equality), (lower, upper), np.concatenate(d), np.concatenate(r), H
+        F, np.concatenate(equality), (lower, upper), np.concatenate(d), np.concatenate(r), H, D
     )
 
 
@@ -172,7 +186,8 @@ def find_blocks(problem: TwoStage) -> Blocks:
         listed = [data for _, data in variants.values()]
         lower, upper = (np.tile(side, count) for side in problem._y_bounds)
         terms = _terms(listed, problem.x_size, width)
-        families.append(Family(listed[0].F, equality, (lower, upper), terms))
+        cones = problem._cones.repeated(count, len(problem._equality))
+        families.append(Family(listed[0].F, equality, (lower, upper), terms, cones))
     return Blocks(
         tuple(families),
         family,

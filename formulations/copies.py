@@ -8,6 +8,7 @@ from scipy import sparse
 from gridhedge.formulations.blocks import Blocks, Family, expand
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
+from gridhedge.kernels.row_cones import RowCones
 
 FAINT = 1e-10
 
@@ -17,7 +18,8 @@ class Copies:
     """row_lower ≤ on_x x + on_y y ≤ row_upper. Copy k has its own y and costs `costs[k]` y.
 
     Row i is row `row_index[i]` of copy `row_copy[i]`, scaled so that its largest entry on y is
-    about 1. A solver's absolute tolerances then mean the same in every row.
+    about 1. A solver's absolute tolerances then mean the same in every row. The rows of
+    `cones` have only their slack over `row_lower` in the cone.
     """
 
     on_x: Sparse
@@ -29,6 +31,7 @@ class Copies:
     costs: Sparse
     row_copy: Ints
     row_index: Ints
+    cones: RowCones
 
 
 def copies(blocks: Blocks, block: Ints, points: Floats) -> Copies:
@@ -54,6 +57,7 @@ def copies(blocks: Blocks, block: Ints, points: Floats) -> Copies:
         sparse.hstack([part.costs for part in parts], format="csr"),
         joined("row_copy").astype(int),
         joined("row_index").astype(int),
+        RowCones.stacked([part.cones for part in parts], [len(part.row_lower) for part in parts]),
     )
 
 
@@ -97,6 +101,7 @@ def _of_family(family: Family, blocks: Blocks, block: Ints, points: Floats, own:
         sparse.csr_array((weighted, (own[copy], copy * n + column)), shape=(len(block), count * n)),
         np.repeat(own, m),
         np.tile(np.arange(m), count),
+        family.cones.repeated(count, m),
     )
 
 
@@ -104,7 +109,7 @@ def row_scales(family: Family) -> Floats:
     """Powers of two that bring the largest entry of each row of F, or else of r, near 1."""
     largest, fallback = largest_in_rows(family.F), np.zeros(family.F.shape[0])
     np.maximum.at(fallback, family.terms.row, np.abs(family.terms.value))
-    return 1 / power_of_two(np.where(largest > 0, largest, fallback))
+    return 1 / power_of_two(family.cones.levelled(largest, fallback))
 
 
 def largest_in_rows(matrix: Sparse) -> Floats:

@@ -56,6 +56,13 @@ def costless(problem: TwoStage) -> TwoStage:
     )
 
 
+def with_plan(problem: TwoStage, x: Floats) -> TwoStage:
+    """Its only plan is x, whatever the problem's own constraints say."""
+    first, none = problem._first, np.zeros(0)
+    held = first._replace(lower=x, upper=x, integer=first.integer & False)
+    return replace(problem, _first=held._replace(A=first.A[:0], row_lower=none, row_upper=none))
+
+
 def tilted(problem: TwoStage, mean: Floats) -> TwoStage:
     """Its plan is x and then η, and its recourse costs Q(x, ξ) − η'(ξ − mean).
 
@@ -103,9 +110,8 @@ def tilted(problem: TwoStage, mean: Floats) -> TwoStage:
     )
     lower, upper = problem._y_bounds
     y_bounds = np.append(lower, -np.inf), np.append(upper, np.inf)
-    return TwoStage(
-        first, tuple(periods), np.append(problem._equality, True), y_bounds, linking, None
-    )
+    equality = np.append(problem._equality, True)
+    return TwoStage(first, tuple(periods), equality, y_bounds, linking, None, problem._cones)
 
 
 def _cone(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

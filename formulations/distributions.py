@@ -11,7 +11,7 @@ from gridhedge.formulations.sets import Box, keep
 from gridhedge.kernels.arrays import Floats
 
 
-def _weighted_samples(samples: Any, weights: Any) -> tuple[Floats, Floats]:
+def weighted_samples(samples: Any, weights: Any) -> tuple[Floats, Floats]:
     samples = checks.table("samples", samples)
     if len(samples) == 0:
         raise ValueError("samples has no rows, but needs at least one")
@@ -40,7 +40,7 @@ class Empirical:
         cvar_weight: float = 0.0,
         cvar_level: float = 0.95,
     ) -> None:
-        samples, weights = _weighted_samples(samples, weights)
+        samples, weights = weighted_samples(samples, weights)
         keep(
             self,
             samples=samples,
@@ -79,11 +79,11 @@ class Wasserstein:
         weights: Any = None,
         scale: Any = 1.0,
     ) -> None:
-        samples, weights = _weighted_samples(samples, weights)
+        samples, weights = weighted_samples(samples, weights)
         scale = checks.spread("scale", scale, samples.shape[1], "column of samples")
         checks.require("scale", scale, scale > 0, "must be positive")
         if support is not None:
-            _require_inside(samples, weights, support)
+            require_inside(samples, weights, support)
         radius = checks.number("radius", radius, 0)
         keep(self, samples=samples, radius=radius, support=support, weights=weights, scale=scale)
 
@@ -112,7 +112,7 @@ class Wasserstein:
         return int(self.samples.shape[1])
 
 
-def _require_inside(samples: Floats, weights: Floats, support: Any) -> None:
+def require_inside(samples: Floats, weights: Floats, support: Any) -> None:
     if not isinstance(support, Box):
         raise ValueError(f"support must be a Box or None, not {type(support).__name__}")
     if support.size != samples.shape[1]:

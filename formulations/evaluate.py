@@ -55,6 +55,8 @@ def evaluate(
 def _by_rule(problem: TwoStage, x: Floats, samples: Floats, rule: Any) -> Floats:
     if not isinstance(rule, Rule):
         raise ValueError(f"rule must be the rule of a result, not {type(rule).__name__}")
+    if len(problem._cones.sizes):
+        raise ValueError("the problem has cones, which a rule does not serve")
     if rule.up.shape != (problem.y_size, problem.xi_size):
         raise ValueError(f"rule is a {rule}, but the problem is a {problem}")
     system = stated(find_blocks(problem), problem.y_size, 0 * rule.centre)

@@ -16,8 +16,10 @@ from gridhedge.formulations.clock import finished
 from gridhedge.formulations.copies import copies, power_of_two
 from gridhedge.formulations.derived import far_directions, far_samples
 from gridhedge.formulations.distributions import Empirical, Wasserstein
+from gridhedge.formulations.prices.counterpart import worst_prices
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import ABSOLUTE_GAP, Record
+from gridhedge.formulations.region import Region
 from gridhedge.formulations.result import Status
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.pooled import cost_unit
@@ -39,7 +41,14 @@ class Counterpart:
     points: Callable[[], Floats]
 
 
-def counterpart(problem: TwoStage, blocks: Blocks, risk: Empirical | Wasserstein) -> Counterpart:
+def counterpart(
+    problem: TwoStage, blocks: Blocks, risk: Empirical | Wasserstein | Region
+) -> Counterpart:
+    """In a `Region`, only prices may move."""
+    if isinstance(risk, Region):
+        point = risk.nominal
+        single = worst_prices(blocks, problem._first, risk, point, 0 * point)
+        return Counterpart(single.program, single.unit, lambda: point[None])
     samples, weights = risk.samples[risk.weights > 0], risk.weights[risk.weights > 0]
     block = np.tile(np.arange(len(blocks)), len(samples))
     sample = np.arange(len(block)) // len(blocks)

@@ -68,6 +68,8 @@ def worth_pricing(problem: TwoStage) -> bool:
     linking = problem._linking
     if linking is None or linking.equality.any() or any(p.D.nnz for p in problem._periods):
         return False
+    if len(problem._cones.sizes):
+        return False
     periods, links = linked_periods(problem)
     rows = max(map(len, periods)) * problem._periods[0].F.shape[0]
     return bool(0 < max(map(len, links)) <= MOST_LINKS and rows >= LEAST_ROWS)
@@ -138,7 +140,9 @@ class PricedLinks:
     ) -> Batch:
         """Solve periods at their own points, where `prices` weighs their cost and then each row."""
         extended = np.hstack([points, prices])
-        batch = self.recourse.solve(x, period, extended, sums=sums, slopes=True, **wanted)
+        batch = self.recourse.solve(
+            x, period, extended, sums=sums, slots=None, slopes=True, **wanted
+        )
         if np.any(batch.cost == np.inf):
             raise PeriodsFail(period, extended, batch)
         if np.any(batch.cost == -np.inf):

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from gridhedge.formulations import checks
 from gridhedge.kernels.arrays import Floats, Ints, Mask, Sparse
+from gridhedge.kernels.row_cones import NO_CONES, RowCones
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,6 +80,7 @@ class TwoStage:
     _y_bounds: tuple[Floats, Floats]
     _linking: Linking | None
     _stages: tuple[Floats, Floats] | None
+    _cones: RowCones = NO_CONES
 
     @property
     def x_size(self) -> int:
@@ -116,6 +118,7 @@ class TwoStage:
         Gx: maps a column of x to a matrix shaped like G.
         D: makes the cost of y equal d + Dξ.
         equality: a mask of the rows that hold with =.
+        cones: groups of rows. In each, the first row's slack is at least the 2-norm of the others'.
         x_bounds, y_bounds: (lower, upper), each a number or an array; (0, inf) by default.
         integrality, constraints: for x, as in `scipy.optimize.milp`.
         schedule: a mask of the entries of x that are schedules fixed in advance, not investments.
@@ -159,8 +162,6 @@ class TwoStage:
         periods: int | Sequence[Period] = 1,
         linking: Linking | None = None,
     ) -> Self:
-        if cones is not None and len(cones):
-            raise ValueError("cones: second-order cones in the recourse are not supported")
         first = _first_stage(c, x_bounds, integrality, constraints, schedule)
         d = checks.vector("d", d)
         x, y = (len(first.c), "entry of c"), (len(d), "entry of d")
@@ -182,13 +183,15 @@ class TwoStage:
         filled = _fill_periods(periods, own, readers)
         all_y = (len(filled) * y[0], "entry of y, over all periods")
         all_xi = (len(filled) * xi[0], "entry of ξ, over all periods")
+        equality = checks.mask("equality", equality, *rows)
         return cls(
             first,
             filled,
-            checks.mask("equality", equality, *rows),
+            equality,
             checks.bounds("y_bounds", y_bounds, *y),
             _linking(linking, x, all_y, all_xi),
             _stages(y_stage, xi_stage, all_y, all_xi),
+            _cones(cones, equality),
         )
 
 
@@ -316,3 +319,24 @@ def _stages(
     if y_stage is None or xi_stage is None:
         raise ValueError("y_stage and xi_stage must be given together")
     return checks.vector("y_stage", y_stage, *y), checks.vector("xi_stage", xi_stage, *xi)
+
+
+def _cones(cones: Any, equality: Mask) -> RowCones:
+    if cones is not None and not isinstance(cones, Sequence | np.ndarray):
+        raise ValueError("cones must be a list of groups of rows, such as [[0, 1, 2]]")
+    groups, taken = [], equality.copy()
+    for i, group in enumerate([] if cones is None else cones):
+        rows = checks.vector(f"cones[{i}]", group)
+        if not len(rows):
+            raise ValueError(
+                f"cones[{i}] is empty, but needs at least the row that bounds the norm"
+            )
+        known = (rows % 1 == 0) & (rows >= 0) & (rows < len(taken))
+        checks.require(f"cones[{i}]", rows, known, f"must be a row from 0 to {len(taken) - 1}")
+        groups.append(own := rows.astype(int))
+        alone = ~taken[own] & ((own[:, None] == own).sum(axis=1) == 1)
+        checks.require(f"cones[{i}]", rows, alone, "must not be an equality or in a cone already")
+        taken[own] = True
+    if not groups:
+        return NO_CONES
+    return RowCones(np.concatenate(groups), np.array(list(map(len, groups))))

@@ -50,6 +50,7 @@ class Record:
         self.plans: dict[bytes, Plan] = {}  # those that may yet turn out better
         self.rule: Rule | None = None  # by which `proven` attains its cost, if by any
         self.unserved: dict[bytes, Floats] = {}
+        self.scenarios: list[Floats] = []  # that a master has copied the recourse for
         self.favourite = b""  # a plan that yields only to one better by half the gap
         self._history: list[Iteration] = []
         self._sizes = abs(first.A)
@@ -88,7 +89,7 @@ class Record:
 
     def rounded(self, x: Floats) -> Floats:
         first = self.first
-        return np.clip(np.where(first.integer, np.round(x), x), *self.limits()) + 0.0
+        return np.asarray(np.clip(np.where(first.integer, np.round(x), x), *self.limits()) + 0.0)
 
     def limits(self) -> tuple[Floats, Floats]:
         """The bounds of x, whole for its integer entries."""
@@ -201,4 +202,5 @@ class Record:
             seconds,
             message,
             self.rule if plan else None,
+            tuple(self.scenarios),
         )

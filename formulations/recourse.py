@@ -8,10 +8,11 @@ from gridhedge.formulations.blocks import Blocks
 from gridhedge.formulations.clock import Clock
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.kernels.arrays import Floats, Ints
+from gridhedge.kernels.conic import ConicRecourse
 from gridhedge.kernels.jit import run_each
 from gridhedge.kernels.recourse import Batch, RecourseLP, Sums
 
-SLICE_WORK = 1e9  # points × rows² between two looks at the clock; a point takes O(rows) pivots
+SLICE_WORK = 1e9  # points × the work of one, between two looks at the clock
 HEAVY = 2000  # entries of an LP whose solve outlasts the Python around it
 SLICE_POINTS = 1 << 16
 
@@ -22,26 +23,38 @@ class Recourse:
     def __init__(self, blocks: Blocks, threads: int, clock: Clock | None = None) -> None:
         self.blocks, self.threads, self.clock = blocks, threads, clock or Clock()
         self._is_heavy = blocks.families[0].F.nnz >= HEAVY
-        self._lps: dict[int, RecourseLP] = {}
+        self._keeps_bases = self._is_heavy and not blocks.has_cones
+        self._lps: dict[int, RecourseLP | ConicRecourse] = {}
 
-    def _lp(self, index: int) -> RecourseLP:
+    def _lp(self, index: int) -> RecourseLP | ConicRecourse:
         if index not in self._lps:
             family, sizes = self.blocks.families[index], (self.blocks.x_size, self.blocks.width)
-            self._lps[index] = RecourseLP(
-                family.F, family.equality, family.y_bounds, family.terms, sizes
-            )
+            data = family.F, family.equality, family.y_bounds, family.terms, sizes
+            conic = self.blocks.has_cones
+            self._lps[index] = ConicRecourse(*data, family.cones) if conic else RecourseLP(*data)
         return self._lps[index]
 
     def solve(
-        self, x: Floats, block: Ints, points: Floats, *, sums: Sums | None = None, **wanted: bool
+        self,
+        x: Floats,
+        block: Ints,
+        points: Floats,
+        *,
+        sums: Sums | None = None,
+        slots: Ints | None = None,
+        **wanted: bool,
     ) -> Batch:
         """Solve block `block[k]` at `points[k]`. `wanted` names further fields of the batch.
 
-        Duals and y are padded with zeros to the size of the largest block.
+        Duals and y are padded with zeros to the size of the largest block. On a heavy LP each
+        of the `slots` keeps a basis, for a point that returns with another plan.
         """
         family = self.blocks.family[block]
-        order = np.argsort(family, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(family[order])) + 1)
+        slot = slots if slots is not None and self._keeps_bases else 0 * family
+        order = np.lexsort((slot, family))
+        groups = np.split(order, np.flatnonzero(np.diff(family[order]) | np.diff(slot[order])) + 1)
+        for own in np.unique(family[[members[0] for members in groups if len(members)]]):
+            self._lp(int(own))  # before any thread can ask for it
         # Threads share out the families if there are many, and else the points of each.
         lanes = self.threads if len(groups) >= 4 * self.threads and self._is_heavy else 1
 
@@ -50,16 +63,15 @@ class Recourse:
             threads = self.threads // lanes
             for members in groups[lane::lanes]:
                 lp = self._lp(int(family[members[0]]) if len(members) else 0)
-                step = threads * min(
-                    max(int(SLICE_WORK) // len(lp.matrix.row_start) ** 2, 1), SLICE_POINTS
-                )
+                step = threads * min(max(int(SLICE_WORK) // lp.work, 1), SLICE_POINTS)
                 for start in range(0, max(len(members), 1), step):
                     self.clock.check()
                     k = members[start : start + step]
                     own = sums and Sums(sums.group[k], sums.share[k], sums.count)
                     variants = self.blocks.variant[block[k]]
+                    place: dict[str, Any] = {"threads": threads, "slot": slot[k].max(initial=0)}
                     pieces.append(
-                        (k, lp.solve(x, points[k], variants, threads=threads, sums=own, **wanted))
+                        (k, lp.solve(x, points[k], variants, sums=own, **place, **wanted))
                     )
             return pieces
 

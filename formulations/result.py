@@ -67,3 +67,4 @@ class Result:
     seconds: Mapping[str, float] = field(repr=False)
     message: str = ""
     rule: Rule | None = field(default=None, repr=False)
+    _scenarios: tuple[Floats, ...] = field(default=(), repr=False)  # the points in a "ccg" master

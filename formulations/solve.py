@@ -2,8 +2,9 @@
 
 import math
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ import numpy as np
 from gridhedge.formulations import checks
 from gridhedge.formulations.adversaries import Risk, adversary_for, simplest, with_free_mean
 from gridhedge.formulations.adversaries.base import Adversary, Effort
-from gridhedge.formulations.adversaries.product import SumAdversary, marginals
+from gridhedge.formulations.adversaries.empirical import SampleAdversary
+from gridhedge.formulations.adversaries.moments import MomentAdversary
+from gridhedge.formulations.adversaries.priced import PricedAdversary
+from gridhedge.formulations.adversaries.product import marginals
 from gridhedge.formulations.adversaries.robust import RobustAdversary
 from gridhedge.formulations.adversaries.wasserstein_free import FreeBallAdversary
 from gridhedge.formulations.assembly import typical_size
@@ -22,10 +26,20 @@ from gridhedge.formulations.derived import costless, far_plans
 from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.extensive import counterpart, solve_counterpart
 from gridhedge.formulations.loop.master import Master
-from gridhedge.formulations.loop.nodes import Cutter, Unbounded
+from gridhedge.formulations.loop.nodes import PROOF_SHARE, Cutter, Unbounded
 from gridhedge.formulations.loop.scenarios import ScenarioMaster, generate
 from gridhedge.formulations.loop.search import search
 from gridhedge.formulations.mean_support import KnownMean
+from gridhedge.formulations.moments.method import (
+    Hoping,
+    LacksRecourse,
+    ceiling,
+    members_of,
+    moment_members,
+    take_over,
+    why_open,
+)
+from gridhedge.formulations.moments.sdp import VertexMaster
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import ABSOLUTE_GAP, Callback, Record, Stop
 from gridhedge.formulations.recourse import Recourse, require_problem, require_width
@@ -39,7 +53,7 @@ from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.jit import thread_count
 from gridhedge.kernels.solvers import choose_solver
 
-METHODS = ("auto", "extensive", "benders", "ccg", "affine", "lifted")
+METHODS = ("auto", "extensive", "benders", "ccg", "sdp", "affine", "lifted")
 RULES = METHODS[-2:]
 NARROW = 32  # coordinates of a block, up to which the loop with foresight is a quick lower bound
 SMALL = 1500  # rows of an extensive form that solves before the loop has started
@@ -60,7 +74,7 @@ def solve(
 ) -> Result:
     """Minimise c'x plus the risk of Q(x, ξ) that `uncertainty` defines.
 
-    `method` is "extensive", "benders", "ccg", "affine", "lifted" or "auto", and `solver` is
+    `method` is "extensive", "benders", "ccg", "sdp", "affine", "lifted" or "auto", and `solver` is
     "highs", "mosek", "clarabel" or "auto". The solve ends as `optimal` when upper − lower ≤
     max(`gap` × |upper|, 1e-7), and as `stopped` after `time_limit` seconds or Ctrl-C.
     `threads=None` uses every core. `callback` is given each `Iteration`, perhaps on a solver's
@@ -121,6 +135,8 @@ def _method_for_stages(problem: TwoStage, risk: Risk, method: str) -> str:
         raise ValueError(
             f'method is "{method}", but rules need a Box, Budget, Polytope or MeanSupport'
         )
+    if len(problem._cones.sizes) and (method in RULES or problem._hides):
+        raise ValueError("the problem has cones, which decision rules and stages do not take")
     certain = isinstance(risk, Empirical) and np.count_nonzero(risk.weights) == 1
     if not problem._hides or certain or method in RULES:
         return method
@@ -150,9 +166,11 @@ class _Run:
     solver: str
     threads: int
     memory: float = math.inf
+    remark: str = ""
 
     def __post_init__(self) -> None:
-        self.chosen = choose_solver(self.solver, integer=bool(self.problem._first.integer.any()))
+        whole, cones = self.problem._first.integer.any(), len(self.problem._cones.sizes) > 0
+        self.chosen = choose_solver(self.solver, cones=cones, integer=bool(whole))
         with self.record.clock.phase("set-up"):
             self.blocks: Blocks = find_blocks(self.problem)
             require_resolvable(self.problem, self.blocks)
@@ -164,11 +182,23 @@ class _Run:
     def choose(self, method: str) -> str:
         """Return the method that should be fastest, or check the one that was asked for."""
         risk = self.risk
-        if method == "extensive" and not isinstance(risk, Empirical | Wasserstein):
+        if method in RULES and isinstance(self.adversary, PricedAdversary):
+            raise ValueError(
+                f'method is "{method}", but a rule takes no prices that move through D'
+            )
+        has_form = isinstance(risk, Empirical | Wasserstein) or self._only_prices_move()
+        if method == "extensive" and not has_form:
             raise ValueError(
                 'method is "extensive", but this set has no such form; use "ccg" or "benders"'
             )
-        if method == "ccg" and _is_approached(self.adversary):
+        members = list(members_of(self.adversary))
+        if method == "sdp":
+            if len(moment_members(self.adversary)) < len(members):
+                raise ValueError('method is "sdp", but that needs Moments, or a Product of them')
+            if self.record.first.integer.any():
+                raise ValueError('method is "sdp", but that takes no integer x; use "benders"')
+            self.chosen = choose_solver(self.solver, semidefinite=True)
+        if method == "ccg" and any(isinstance(own, FreeBallAdversary) for own in members):
             raise ValueError(
                 'method is "ccg", but the worst case of a Wasserstein ball without a support is'
                 ' never attained; use "extensive" or "benders"'
@@ -176,20 +206,27 @@ class _Run:
         if method != "auto":
             return method
         rows = sum(self.blocks.families[f].F.shape[0] for f in self.blocks.family)
+        if self._only_prices_move():
+            return "extensive"
         if isinstance(self.adversary, RobustAdversary) or not isinstance(risk, Empirical):
             return "benders"
         samples = np.count_nonzero(risk.weights)
         few = samples * len(self.blocks) <= max(2, self.problem.x_size // 10)
         return "extensive" if few or samples * rows <= SMALL else "benders"
 
+    def _only_prices_move(self) -> bool:
+        if not isinstance(self.adversary, PricedAdversary):
+            return False
+        felt = self.blocks.in_rows(np.ones(self.problem.x_size))
+        return not np.any(felt & self.adversary.costing.region.moving)
+
     def result(self, method: str, may_switch: bool, start: Floats | None) -> Result:
         message, record, clock = "", self.record, self.record.clock
         try:
             clock.check()
-            if start is not None and method not in RULES:
+            if start is not None and method not in RULES and not self._may_not_prove():
                 self._begin_with(record.rounded(start))
-            methods = {"extensive": self._extensive, "benders": self._benders, "ccg": self._ccg}
-            ending = self._rule(method) if method in RULES else methods[method]()
+            ending = self._rule(method) if method in RULES else self._finish(method)
             if (
                 may_switch
                 and method == "extensive"
@@ -211,6 +248,48 @@ class _Run:
         record.drop_idle(np.concatenate([own.terms.x_index for own in self.blocks.families]))
         return self.record.result(ending, method, self.chosen, message)
 
+    def _finish(self, method: str) -> Status:
+        if self._may_not_prove():
+            return self._search_then_bound(method)
+        return self._loop(method)
+
+    def _may_not_prove(self) -> bool:
+        members = list(members_of(self.adversary))
+        if self.blocks.has_cones and not all(isinstance(own, SampleAdversary) for own in members):
+            return True
+        return any(isinstance(own, MomentAdversary | PricedAdversary) for own in members)
+
+    def _loop(self, method: str) -> Status:
+        return {"extensive": self._extensive, "benders": self._benders}.get(
+            method, partial(self._ccg, method == "sdp")
+        )()
+
+    def _search_then_bound(self, method: str) -> Status:
+        record, hoping, run = self.record, Hoping(self.adversary), copy(self)
+        floor = FloorRecord(
+            self.problem,
+            record.gap,
+            record.clock,
+            lambda at: record.report(at.phase, at.lower_bound),
+        )
+        run.adversary, run.record, floor.absolute_gap = hoping, floor, record.absolute_gap
+        floor.scenarios = record.scenarios
+        try:
+            ending = run._loop(method)
+        finally:
+            plan = take_over(record, floor, hoping.proven)
+        is_open = ending == Status.APPROXIMATE and not record.is_closed()
+        if plan and is_open and moment_members(self.adversary):
+            engine = Engine(self.chosen, self.threads, record.clock)
+            worth = PROOF_SHARE * record.tolerance(plan.value)
+            try:
+                with record.clock.phase("bound"):
+                    upper = ceiling(self.adversary, plan.x, worth, engine)
+                take_over(record, floor, {plan.x.tobytes(): upper})
+            except LacksRecourse:
+                self.remark = "the plan lacks recourse along axes that PCA has left out"
+        return ending
+
     def _begin_with(self, start: Floats) -> None:
         """Offer a plan from elsewhere, unless it breaks this problem's constraints."""
         record = self.record
@@ -231,6 +310,8 @@ class _Run:
             if self.record.proven:
                 return f"this is the best {method} rule; another policy may cost less"
             return f"no {method} rule keeps every row, but another policy may"
+        if ending == Status.APPROXIMATE and self._may_not_prove():
+            return self.remark or why_open(moment_members(self.adversary), self.record.upper)
         if ending == Status.APPROXIMATE:
             return (
                 "the method finished without closing the bounds; the likely cause is a gap near"
@@ -247,6 +328,14 @@ class _Run:
                     " worst_case.points only show the directions if x can grow to serve them"
                 )
             self.record.note_unserved(mean.samples[mean.weights > 0])
+        if self.record.unserved and any(
+            own.white.is_free for own in moment_members(self.adversary)
+        ):
+            return (
+                "no plan has recourse for every ξ, as Moments without a support needs; give a"
+                " support, or priced slack to each uncertain row. worst_case.points only show the"
+                " directions if x can grow to serve them"
+            )
         if self.record.unserved:
             return "no plan within the constraints of x has recourse at all of worst_case.points"
         return "no x meets its own bounds, constraints and integrality"
@@ -289,11 +378,16 @@ class _Run:
             return ending
         return Status.APPROXIMATE
 
-    def _ccg(self) -> Status:
+    def _ccg(self, by_vertices: bool = False) -> Status:
         parts = np.zeros(len(self.blocks), int)
         if isinstance(self.adversary, RobustAdversary):
             parts = self.adversary.costing.part_of_block
         master = ScenarioMaster(self.blocks, parts, self.record)
+        if by_vertices:
+            assert isinstance(self.adversary, Hoping)
+            master = VertexMaster(
+                self.blocks, moment_members(self.adversary.adversary), self.record
+            )
         with suppress(Unbounded):
             ending = generate(master, self.adversary, self.chosen, self.threads)
             if ending == Status.INFEASIBLE or self.record.is_closed():
@@ -301,7 +395,7 @@ class _Run:
         return self._benders()  # cuts settle what copies cannot: an unbounded master, or rounding
 
     def _extensive(self) -> Status:
-        assert isinstance(self.risk, Empirical | Wasserstein)
+        assert isinstance(self.risk, Empirical | Wasserstein | Region)
         with self.record.clock.phase("set-up"):
             single = counterpart(self.problem, self.blocks, self.risk)
         return solve_counterpart(single, self.adversary, self.record, self.chosen, self.threads)
@@ -340,10 +434,4 @@ class _Run:
         record = Record(problem, 0.5, self.record.clock, None)
         record.absolute_gap = absolute_gap
         run = _Run(problem, risk or self.risk, record, self.chosen, self.threads)
-        return record.result(run._benders(), "benders", self.chosen)
-
-
-def _is_approached(adversary: Adversary) -> bool:
-    if isinstance(adversary, SumAdversary):
-        return any(map(_is_approached, adversary.members))
-    return isinstance(adversary, FreeBallAdversary)
+        return record.result(run._finish("benders"), "benders", self.chosen)

@@ -84,6 +84,7 @@ class RecourseLP:
         self.matrix, self.folding = fold(F, equality, *y_bounds, typical)
         self.terms, self.sizes = terms, sizes
         self.doubtful = 0
+        self.work = len(self.matrix.row_start) ** 2  # for one point, which takes O(rows) pivots
         self._workers: dict[tuple[int, int], _Worker] = {}
 
     def solve(

@@ -36,6 +36,7 @@ ZERO = 1e-11  # a tableau entry below this is taken for zero
 PIVOT = 1e-8  # and one below this is never pivoted on
 CHECK = 50.0  # the final check allows this many tolerances
 ROUNDS = 400  # refactorisations within one solve, beyond one for every few rows
+STEEPEST = 200  # rows from which the steepest edge saves more pivots than its weights cost
 PATIENCE = 40  # pivots for each row, after which a solve has stalled
 
 # Slots of Simplex.scalars.
@@ -59,6 +60,8 @@ class Simplex(NamedTuple):
     candidates: Ints
     column: Floats
     other: Floats
+    weight: Floats  # of each basic variable: about the squared length of its row of the inverse
+    edge: Floats
 
 
 def new_simplex(matrix: Matrix) -> Simplex:
@@ -77,6 +80,8 @@ def new_simplex(matrix: Matrix) -> Simplex:
         candidates=np.zeros(variables + 1, np.uint32),
         column=np.zeros(rows),
         other=np.zeros(rows),
+        weight=np.ones(variables),
+        edge=np.zeros(rows * (rows >= STEEPEST)),
     )
 
 
@@ -223,12 +228,12 @@ def _dual_pivots(matrix: Matrix, factor: Factor, lp: Simplex) -> int:
     """Pivot until z is within its bounds, or a row shows that it cannot be."""
     rows = len(lp.basic)
     while True:
-        position, excess = -1, lp.scalars[PRIMAL]
+        position, excess, score = -1, 0.0, 0.0
         for i in range(rows):
             j = lp.basic[i]
             outside = max(lp.lower[j] - lp.z[j], lp.z[j] - lp.upper[j])
-            if outside > excess:
-                position, excess = i, outside
+            if outside > lp.scalars[PRIMAL] and outside * outside > score * lp.weight[j]:
+                position, excess, score = i, outside, outside * outside / lp.weight[j]
         if position < 0:
             return OPTIMAL
         if is_stale(factor, rows):
@@ -239,6 +244,10 @@ def _dual_pivots(matrix: Matrix, factor: Factor, lp: Simplex) -> int:
         entering, flips = _choose_entering(matrix, lp, excess)
         if entering < 0:
             return INFEASIBLE
+        length = 0.0
+        for i in range(len(lp.edge)):
+            lp.edge[i] = side * lp.column[i]
+            length += lp.edge[i] * lp.edge[i]
         if flips:
             solve_forward(factor, lp.other)
             for i in range(rows):
@@ -248,6 +257,13 @@ def _dual_pivots(matrix: Matrix, factor: Factor, lp: Simplex) -> int:
         pivot = lp.row[entering]
         if abs(side * lp.column[position] - pivot) > 1e-6 * abs(pivot):
             return DOUBTFUL
+        if len(lp.edge):
+            solve_forward(factor, lp.edge)
+            for i in range(rows):
+                ratio, j = lp.column[i] * side / pivot, lp.basic[i]
+                change = ratio * (ratio * length - 2 * lp.edge[i])
+                lp.weight[j] = max(lp.weight[j] + change, 1e-4)
+            lp.weight[entering] = max(length / (pivot * pivot), 1e-4)
         step = -lp.reduced[entering] / pivot
         if step > 0.0:
             for k in range(len(lp.row)):
@@ -370,7 +386,7 @@ def _refactor(matrix: Matrix, factor: Factor, order: Ordering, lp: Simplex) -> N
     rows, variables = len(lp.basic), len(lp.z)
     while lp.scalars[STATE] == COLD or not factorise(matrix, factor, order, lp.basic):
         for j in range(variables):
-            lp.side[j] = AT_ZERO if j < variables - rows else BASIC
+            lp.side[j], lp.weight[j] = AT_ZERO if j < variables - rows else BASIC, 1.0
         for i in range(rows):
             lp.basic[i] = variables - rows + i
         lp.scalars[STATE] = NEW_COSTS

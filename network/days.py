@@ -54,6 +54,14 @@ class Days:
             group=None,
         )
 
+    def column(self, name: str) -> Floats:
+        """The values of one column, by day and hour."""
+        if name not in self.columns:
+            raise ValueError(
+                f"no series has a column {name!r}; the columns are {', '.join(self.columns)}"
+            )
+        return self.values[..., self.columns.index(name)]
+
     def with_columns(self, wanted: Collection[str]) -> "Days":
         kept = [i for i, name in enumerate(self.columns) if name in wanted]
         return replace(

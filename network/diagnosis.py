@@ -119,7 +119,7 @@ class _Clash:
             if named:
                 own = zip(cells[copied.row_copy].tolist(), copied.row_index, strict=True)
                 rows += [(*self.period_rows[index], cell) for cell, index in own]
-        return Session(assembly.program(), "highs", threads=1), rows
+        return Session(replace(assembly.program(), cones=None), "highs", threads=1), rows
 
 
 def _infeasible(session: Session) -> bool:

@@ -19,6 +19,7 @@ from gridhedge.network.model import Rows
 from gridhedge.network.study import Study
 
 TIE_BREAK = 1e-5  # the price of losses, as a share of the least price in the study
+CONIC_TIE_BREAK = 1e-3  # the same for an interior point, which cannot see a smaller one
 OVERRUN = 1e3  # the price of passing a limit where nothing else will do, over the greatest price
 LINK_TOLERANCE = 1e-7
 
@@ -62,9 +63,8 @@ class Dispatcher:
             np.concatenate([[0.0], *(part.value.ravel() for part in self.costs.values())])
         )
         self._dearest = float(prices.max()) or 1.0
-        grid.model.pay(
-            "ties", TIE_BREAK * prices[prices > 0].min(initial=self._dearest) * grid.ties
-        )
+        share = CONIC_TIE_BREAK if study._file.flow.law == "conic" else TIE_BREAK
+        grid.model.pay("ties", share * prices[prices > 0].min(initial=self._dearest) * grid.ties)
         self.problem, self.feeder = grid.model.problem(len(grid.factors)), grid.built(x)
 
     def run(self, scenarios: Floats) -> Dispatch | None:

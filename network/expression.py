@@ -61,6 +61,15 @@ class Terms:
         """Add expression i into place `rows[i]` of a vector of `size`."""
         return replace(self, size=size, row=np.broadcast_to(rows, self.size)[self.row])
 
+    def merged(self) -> "Terms":
+        """Add up like terms, where places in x are the same in all periods."""
+        (x,) = self.x
+        keys = np.array([self.row, self.y, x, self.xi])
+        (row, y, x, xi), which = np.unique(keys, axis=1, return_inverse=True)
+        value = np.zeros((len(row), len(self.value)))
+        np.add.at(value, which, self.value.T)
+        return Terms(self.size, row, y, x[None], xi, value.T)
+
     def total(self) -> "Terms":
         return self.to(0, 1)
 

@@ -11,14 +11,17 @@ from gridhedge.network.days import Days
 from gridhedge.network.expression import Terms
 from gridhedge.network.timeline import Timeline
 
-Role = Literal["load", "output", "price"]
+Role = Literal["load", "output", "price", "intensity"]
 
 # What is physical for each use of a column.
 RANGES: dict[Role, tuple[float, float]] = {
     "load": (0.0, np.inf),
     "output": (0.0, 1.0),
     "price": (-np.inf, np.inf),
+    "intensity": (0.0, np.inf),
 }
+MOST_DESCRIBED = 8  # columns, beyond which they are summed up by role
+IN_COSTS = "price", "intensity"
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Factors:
             return (
                 Terms.of(len(places)) * self.timeline.mean[:, [self.history.columns.index(column)]]
             )
-        own = self._per_bus and role != "price"
+        own = self._per_bus and role not in IN_COSTS
         factors = [Factor(column, place if own else None, role) for place in places]
         coordinates = [self.listed.setdefault(factor, len(self.listed)) for factor in factors]
         return Terms.of(len(places), xi=np.array(coordinates, int))
@@ -79,6 +82,9 @@ class Factors:
         """Word one value for each factor, as a range where buses have their own."""
         columns = np.array([factor.column for factor in self.listed])
         spans = {name: values[columns == name] for name in dict.fromkeys(columns)}
+        if len(spans) > MOST_DESCRIBED:
+            roles = np.array([factor.role for factor in self.listed])
+            spans = {name: values[roles == name] for name in dict.fromkeys(roles)}
         return ", ".join(
             f"{name} {own.min():{form}}" + f" to {own.max():{form}}" * bool(np.ptp(own))
             for name, own in spans.items()
@@ -86,16 +92,12 @@ class Factors:
 
     def _check(self, column: str, role: Role) -> None:
         days = self.history
-        if column not in days.columns:
-            raise ValueError(
-                f"no series has a column {column!r}; the columns are {', '.join(days.columns)}"
-            )
-        values = days.values[..., days.columns.index(column)]
+        values = days.column(column)
         low, high = RANGES[role]
         outside = np.argwhere((values < low) | (values > high))
         if len(outside):
             day, hour = outside[0]
-            rule = "must not be negative" if role == "load" else "must be between 0 and 1"
+            rule = "must not be negative" if high == np.inf else "must be between 0 and 1"
             raise ValueError(
                 f"column {column!r} is {values[day, hour]:g} on {days.labels[day]} at {hour:02}:00,"
                 f" but a profile of {role} {rule}"

@@ -1,18 +1,20 @@
 """Turn a study into a two-stage problem and an uncertainty set."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.solve import RULES
-from gridhedge.kernels.arrays import Floats
+from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.network.expression import Terms
 from gridhedge.network.factors import Factors
 from gridhedge.network.grid import Grid
 from gridhedge.network.losses import OperatingPoint
+from gridhedge.network.mixes import mixed_column
 from gridhedge.network.points import unplanned_point
-from gridhedge.network.study import Study, about
+from gridhedge.network.study import LoadTable, Study, about
 from gridhedge.network.uncertainty import Uncertainty
 
 BEYOND = "slack beyond the physical range"
@@ -52,7 +54,9 @@ def formulate(study: Study, point: OperatingPoint | None = None) -> Formulation:
             point = unplanned_point(_loaded_grid(study), study._file.flow.voltage_min_pu)
         grid = build_grid(study, point)
         with about("uncertainty"):
-            uncertainty, description = study._file.uncertainty.build(grid.factors)
+            uncertainty, description = study._file.uncertainty.build(
+                grid.factors, _independent(grid)
+            )
         rule, settings = _rule(study), study._file.uncertainty
     if rule:
         description += f"; {rule} rule with a memory of {settings.memory_hours} h"
@@ -62,6 +66,14 @@ def formulate(study: Study, point: OperatingPoint | None = None) -> Formulation:
     return Formulation(
         grid, point, problem, uncertainty, description, grid.factors.training(), rule
     )
+
+
+def _independent(grid: Grid) -> int:
+    """Into how many equal runs of periods the problem falls apart: years, days or periods."""
+    timeline, model = grid.timeline, grid.model
+    if model.links:
+        return int(timeline.year[-1]) + 1
+    return int(timeline.opens_day.sum()) if model.chains else len(timeline.hours)
 
 
 def _rule(study: Study) -> str | None:
@@ -99,7 +111,7 @@ def _loaded_grid(study: Study) -> Grid:
     )
     owner = np.full(len(feeder.buses), -1)
     loaded = (feeder.load_mw != 0) | (feeder.load_mvar != 0)
-    shape = Terms.zero(len(owner))
+    shapes = [Terms.zero(len(owner))] * 2
     for i, table in sorted(enumerate(tables), key=lambda item: item[1].buses is None):
         with about(f"load.{i}"):
             if table.buses is None and any(other.buses is None for other in tables[:i]):
@@ -109,15 +121,28 @@ def _loaded_grid(study: Study) -> Grid:
                 raise ValueError(f"{grid.at_buses(taken)[0]} is also in load.{owner[taken[0]]}")
             owner[buses] = i
             buses = buses[loaded[buses]]
-            shape += grid.factors.use(table.profile, "load", grid.at_buses(buses)).to(
-                buses, len(owner)
-            )
+            for k, own in enumerate(_profiles(grid, table, buses)):
+                shapes[k] += own.to(buses, len(owner))
     if len(bare := np.flatnonzero(loaded & (owner < 0))):
         raise ValueError(
             f"load: {grid.at_buses(bare)[0]} has a load but no profile;"
             " a [[load]] table without buses serves all the others"
         )
-    shape *= grid.timeline.load_level[:, None]
-    grid.load, grid.reactive_load = feeder.load_mw * shape, feeder.load_mvar * shape
+    active, reactive = (shape * grid.timeline.load_level[:, None] for shape in shapes)
+    grid.load, grid.reactive_load = feeder.load_mw * active, feeder.load_mvar * reactive
     grid.inject(np.arange(len(owner)), -grid.load, -grid.reactive_load)
     return grid
+
+
+def _profiles(grid: Grid, table: LoadTable, buses: Ints) -> list[Terms]:
+    """The active and the reactive profile of each bus."""
+    factors, places = grid.factors, grid.at_buses(buses)
+    if table.profile is not None:
+        return [factors.use(table.profile, "load", places)] * 2
+
+    def mixed(reactive: bool) -> Iterator[Terms]:
+        for k, (bus, place) in enumerate(zip(buses, places, strict=True)):
+            column = mixed_column(grid.feeder.buses[bus], reactive)
+            yield factors.use(column, "load", [place]).to(k, len(buses))
+
+    return [Terms.joined([Terms.zero(len(buses)), *mixed(reactive)]) for reactive in (False, True)]

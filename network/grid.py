@@ -37,7 +37,7 @@ class Regulators:
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """An asset can take at most `each` from one of its buses, and `total` from all."""
+    """An asset can take, or give, at most `each` at one of its buses, and `total` at all."""
 
     reactive: bool
     buses: Ints
@@ -58,6 +58,16 @@ class Yearly:
     per_loss: tuple[float, float] = (0.0, 0.0)
 
 
+@dataclass(frozen=True, eq=False)
+class RelaxedFlows:
+    """On each line  P² + Q² ≤ current × voltage,  both squared, where a feeder has equality."""
+
+    P: Terms
+    Q: Terms
+    current: Terms
+    voltage: Terms
+
+
 class Grid:
     """A feeder being modelled. Powers are in MW and Mvar, and a period's weight is in hours."""
 
@@ -70,17 +80,22 @@ class Grid:
         self.active = Terms.zero(count)  # net injection
         self.reactive = Terms.zero(count)
         self.draws: list[Draw] = []
+        self.feeds: list[Draw] = []
+        self.renewable = Terms.zero(1)  # power given
+        self.bought = Terms.zero(1)  # from the grid
         self.added_rating = Terms.zero(count - 1)
         self.most_added_rating = np.zeros(count - 1)
         self.conductors: list[Conductor] = []
         self.regulators: list[Regulators] = []
-        self.opposed: list[tuple[Terms, Terms]] = []  # powers of which one should be 0
+        # Pairs of powers of which one should be 0, under the name of the energy that goes both ways.
+        self.opposed: list[tuple[str, Terms, Terms]] = []
         self.yearly: list[Yearly] = []
         self.measures: dict[str, Terms] = {}  # rates an hour, whose yearly totals are reported
         # The flow law sets these.
         self.voltage = Terms.zero(count)  # squared
         self.losses = Terms.zero(1)
         self.reactive_losses = Terms.zero(1)
+        self.relaxed: RelaxedFlows | None = None
         self.ties = Terms.zero(1)  # to be kept low among dispatches of equal cost
 
     def inject(
@@ -129,6 +144,21 @@ class Grid:
             if isinstance(price, list)
             else amount * price
         )
+
+    def emit(self, power: Terms, intensity: float | str | None, cost_per_t: float) -> Terms:
+        """Count and price what some power emits, at tonnes a MWh or by a column of them."""
+        if intensity is None:
+            if cost_per_t:
+                raise ValueError("emission_cost_per_t needs emission_t_per_mwh")
+            return Terms.zero(1)
+        if isinstance(intensity, str):
+            emitted = (power * self.factors.use(intensity, "intensity", [""] * power.size)).total()
+        else:
+            emitted = (intensity * power).total()
+        self.measures["emissions_t"] = self.measures.get("emissions_t", Terms.zero(1)) + emitted
+        if cost_per_t:
+            self.model.pay("emissions", self.priced(emitted, cost_per_t))
+        return emitted
 
     def add_yearly(self, fixed_losses: Floats) -> None:
         """Add the yearly rows, once the flow law is there.

@@ -4,7 +4,9 @@ For a line with P + jQ arriving at its far end, squared current ℓ and squared 
 
     sent = P + jQ + (r + jx) ℓ        v_near − v_far = 2 (r P + x Q) + (r² + x²) ℓ.
 
-The linear law sets ℓ = 0, and the linearised law approximates ℓ = (P² + Q²) / v_far.
+The linear law sets ℓ = 0, and the linearised law approximates ℓ = (P² + Q²) / v_far
+near one operating point. The conic law relaxes that to ≥, and the polyhedral law
+approximates the relaxation everywhere.
 """
 
 import itertools
@@ -14,6 +16,7 @@ import numpy as np
 from pydantic import Field
 
 from gridhedge.kernels.arrays import Floats
+from gridhedge.network.branch_flow import carry_in_cones
 from gridhedge.network.expression import Terms
 from gridhedge.network.grid import Grid
 from gridhedge.network.losses import OperatingPoint, carry_with_losses
@@ -27,17 +30,20 @@ SQUARED = "p.u.²"
 class FlowLaw(Table):
     """The [flow] table."""
 
-    law: Literal["linear", "linearised"] = "linear"
+    law: Literal["linear", "linearised", "polyhedral", "conic"] = "linear"
+    refine: Literal["scenarios", "samples"] | None = None
+    cone_error: Annotated[float, Field(ge=1e-9, le=0.1)] = 4e-4
     voltage_min_pu: Positive = 0.95
     voltage_max_pu: Positive = 1.05
     voltage_margin_pu: NotNegative = 0.0
     rating: Literal["polygon", "box"] = "polygon"
+    max_loading: Positive = 1.0  # as a share of each rating
     rating_sides: Annotated[int, Field(ge=4, le=256, multiple_of=4)] = 8
 
     def add_to(
         self, grid: Grid, point: OperatingPoint | None, *, ties: bool, ceilings: bool
     ) -> None:
-        """Add the law, without losses if there is no `point`.
+        """Add the law. The linearised one needs a `point`.
 
         `ties` asks for `grid.ties`. `ceilings` says that no load can be negative.
         """
@@ -47,23 +53,28 @@ class FlowLaw(Table):
         )
         if low > high:
             raise ValueError("voltage_min_pu is above voltage_max_pu, or within twice the margin")
+        if self.refine and self.law != "linear":
+            raise ValueError('refine starts from law = "linear", and ends with the conic law')
         feeder, model = grid.feeder, grid.model
         count, near, far = len(feeder.buses), feeder.line_from, feeder.line_to
         buses, lines = grid.at_buses(np.arange(count)), grid.at_lines(np.arange(count - 1))
         v_far = model.operate(count - 1, -np.inf)
         v = v_far.to(far, count) + feeder.source_voltage_pu**2 * (np.arange(count) == feeder.source)
-        P, Q, lost_p, lost_q, drop = (
-            carry_with_losses(grid, point)
-            if point
-            else carry_without_losses(grid, high**2 if ceilings else None)
-        )
+        boost, lossy = _regulate(grid, v_far, high**2), self.law != "linear"
+        if point:
+            carried = carry_with_losses(grid, point)
+        elif lossy:
+            error = None if self.law == "conic" else self.cone_error
+            carried = carry_in_cones(grid, v_far - boost, error)
+        else:
+            carried = carry_without_losses(grid, high**2 if ceilings else None)
+        P, Q, lost_p, lost_q, drop = carried
         for name, unit, flow, lost, injection, shunt in (
             ("active power balance", "MW", P, lost_p, grid.active, feeder.shunt_mw),
             ("reactive power balance", "Mvar", Q, lost_q, grid.reactive, feeder.shunt_mvar),
         ):
             arriving = flow.to(far, count) - (flow + lost).to(near, count)
             model.require(name, buses, arriving + injection - shunt * v, zero=True, unit=unit)
-        boost = _regulate(grid, v_far, high**2)
         model.require(
             "voltage drop", lines, v[near] - drop + boost - v_far, zero=True, unit=SQUARED
         )
@@ -79,17 +90,21 @@ class FlowLaw(Table):
             grid,
             P,
             Q,
-            np.minimum(np.sqrt(point.voltage), low) if point else np.ones((1, count - 1)),
+            np.minimum(np.sqrt(point.voltage), low)
+            if point
+            else np.full((1, count - 1), low if lossy else 1.0),
         )
         grid.voltage = v
-        if point:  # columns of their own, so that costs and yearly rows can hold them
+        if lossy:  # columns of their own, so that costs and yearly rows can hold them
             grid.losses, grid.reactive_losses = model.operate(1, -np.inf), model.operate(1, -np.inf)
             for total, lost in ((grid.losses, lost_p), (grid.reactive_losses, lost_q)):
                 model.require("losses", ["all lines"], total - lost.total(), zero=True)
         grid.add_yearly(point.losses if point else np.zeros((2, len(grid.timeline.hours))))
         if ties:  # high taps, like low flows, mean low losses
-            grid.ties = -1e-2 * boost.total() + (
-                grid.losses if point else _squares(grid, P) + _squares(grid, Q)
+            for _, one, other in grid.opposed:
+                grid.ties += 1e-2 * (one + other).total()
+            grid.ties += -1e-2 * boost.total() + (
+                grid.losses if lossy else _squares(grid, P) + _squares(grid, Q)
             )
 
     def _limit_flows(self, grid: Grid, P: Terms, Q: Terms, voltage: Floats) -> None:
@@ -99,7 +114,7 @@ class FlowLaw(Table):
         for other in grid.conductors:
             gain = (other.rating_mva - present[other.lines]) * other.chosen
             rating += gain.to(other.lines, len(present))
-        rating = (rating[rated] + present[rated]) * voltage[:, rated]
+        rating = (rating[rated] + present[rated]) * (self.max_loading * voltage[:, rated])
         sides = 4 if self.rating == "box" else self.rating_sides
         reach = 1.0 if self.rating == "box" else np.cos(np.pi / sides)
         for angle in 2 * np.pi * np.arange(sides // 2) / sides:

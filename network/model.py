@@ -27,6 +27,7 @@ class Candidates:
     cost: Floats  # of one unit, over the periods
     most: Floats
     integer: bool
+    least: float
     schedule: bool = False
 
 
@@ -40,6 +41,7 @@ class Rows:
     equality: bool
     kind: Kind
     unit: str = "MW"
+    cone: int = 0  # if set, each run of so many rows lies in a second-order cone instead
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,15 +86,18 @@ class Model:
         size: Any,
         unit: str,
         cost: Any,
+        least: float = 0.0,
         most: Any = 1,
         integer: bool = True,
     ) -> Terms:
-        """Add first-stage columns, from 0 to `most`."""
+        """Add first-stage columns, from `least` to `most`."""
         ones = np.ones(len(places))
         columns = self._x_size + np.arange(len(places))
         self._x_size += len(places)
         self.candidates.append(
-            Candidates(asset, places, columns, size * ones, unit, cost * ones, most * ones, integer)
+            Candidates(
+                asset, places, columns, size * ones, unit, cost * ones, most * ones, integer, least
+            )
         )
         return Terms.of(len(places), x=columns)
 
@@ -140,6 +145,13 @@ class Model:
         """Add the rows terms ≥ 0, or the law terms = 0, to every period."""
         assert len(places) == terms.size
         self.rows.append(Rows(name, places, terms, zero, "law" if zero else kind, unit))
+
+    def cone(self, name: str, places: Sequence[str], bound: Terms, *parts: Terms) -> None:
+        """Add the law  ‖parts‖ ≤ bound  at each place."""
+        size, first = 1 + len(parts), np.arange(len(places)) * (1 + len(parts))
+        rows = [own.to(first + k, size * len(places)) for k, own in enumerate((bound, *parts))]
+        each = np.repeat(places, size).tolist()
+        self.rows.append(Rows(name, each, Terms.joined(rows), False, "law", cone=size))
 
     def chain(
         self,
@@ -226,12 +238,12 @@ class Model:
             parts = [np.broadcast_to(getattr(c, field), len(c.places)) for c in self.candidates]
             return np.concatenate([np.zeros(0), *parts])
 
-        limits = _stacked(self.limits)
+        limits, ends = _stacked(self.limits), np.cumsum([own.terms.size for own in self.rows])
         on_x = limits.pick(limits.x[0] != ABSENT)
         constant = limits.pick(limits.x[0] == ABSENT)
         return TwoStage.from_efg(
             c=first_stage("cost"),
-            x_bounds=(0, first_stage("most")),
+            x_bounds=(first_stage("least"), first_stage("most")),
             integrality=first_stage("integer"),
             schedule=first_stage("schedule"),
             linking=self._linking(self.links * yearly),
@@ -243,6 +255,12 @@ class Model:
                 np.inf,
             ),
             equality=np.concatenate([np.full(r.terms.size, r.equality) for r in self.rows]),
+            cones=[
+                group
+                for own, end in zip(self.rows, ends, strict=True)
+                if own.cone
+                for group in np.arange(end - own.terms.size, end).reshape(-1, own.cone)
+            ],
             y_bounds=(self._y_lower, self._y_upper),
             periods=[
                 Period(weight=weight, **{name: each[t] for name, each in overrides.items()})

@@ -16,6 +16,7 @@ from gridhedge.network.scenarios import Scenarios
 
 VALUES_AT_ONCE = 1 << 23
 FALSE_LOSSES = 0.02
+FAINT_MW = 1e-4  # below it, a power that goes both ways is a solver's tolerance
 AC_TOLERANCE = 1e-3  # by which a limit may be passed before the hour counts as a violation
 
 
@@ -40,7 +41,10 @@ class Operation:
     or a rating by over 0.1 %, and `violated_scenarios` the share of scenarios with any such time.
     `unserved_scenarios` is the share in which the model itself must pass a limit, yearly or not.
     With periods for each representative day, these two are shares of days. `breaches` lists what a
-    rule breaks. `cycled_mwh` is what batteries charge and discharge at once.
+    rule breaks. `cycled_mwh` is what batteries charge and discharge at once, and `traded_mwh` what
+    is bought and sold at once. `renewable_share` is that of the load, and the purchases are from
+    the grid, over all time. Under a law with cones, `cone_slack_mwh` is what lines lose beyond their
+    own flows' due, and `loosest_cone` the most that one does, in MW.
     """
 
     costs: dict[str, float]
@@ -56,13 +60,37 @@ class Operation:
     violated_scenarios: float
     unserved_scenarios: float
     unconverged_hours: int
+    renewable_share: float
+    purchases_mean_mw: float
+    purchases_variance_mw2: float
     cycled_mwh: float = 0.0
+    traded_mwh: float = 0.0
+    cone_slack_mwh: float = 0.0
+    loosest_cone: Extreme | None = None
     breaches: tuple[Breach, ...] = ()
 
     @property
     def has_false_losses(self) -> bool:
         """Whether the model loses over 2 % more than the AC power flow does."""
         return self.false_losses_mwh > FALSE_LOSSES * self.losses_mwh + 1e-9
+
+    def impossible_gains(self) -> list[str]:
+        """Word whatever the model has done that a feeder cannot."""
+        found = []
+        if self.has_false_losses:
+            found.append(
+                f"the model has {self.false_losses_mwh:,.4g} MWh of false losses, beyond those of the"
+                " AC power flow. It can burn power that a feeder cannot, to earn a negative price,"
+                " lower a voltage or shed a surplus"
+            )
+        if self.cycled_mwh:
+            found.append(
+                f"batteries charge and discharge {self.cycled_mwh:,.4g} MWh at once, which real"
+                " ones cannot; modes = true forbids it"
+            )
+        if self.traded_mwh:
+            found.append(f"{self.traded_mwh:,.4g} MWh are bought and sold at once, for a profit")
+        return found
 
 
 def operate(
@@ -76,13 +104,14 @@ def operate(
     sums: dict[str, float] = defaultdict(float)
     costs, slack = dict.fromkeys(dispatcher.costs, 0.0), dict.fromkeys(dispatcher.slack, 0.0)
     yearly = {name: np.zeros(timeline.year[-1] + 1) for name in grid.measures}
-    extremes: list[list[Extreme]] = [[], [], []]
+    extremes: list[list[Extreme]] = [[], [], [], []]
     buses, lines = (
         grid.at_buses(np.arange(len(feeder.buses))),
         grid.at_lines(np.arange(len(feeder.r_pu))),
     )
     step = max(VALUES_AT_ONCE // dispatcher.problem.y_size, 1)
     breaches: dict[str, Breach] = {}
+    means = np.zeros(4)
     for start in range(0, len(scenarios.points), step):
         batch = _Batch(scenarios[start : start + step], formulation)
         if (run := dispatcher.run(batch.scenarios.points)) is None:
@@ -91,9 +120,12 @@ def operate(
         for name in dict.fromkeys(rows.name for rows, _ in run.broken):
             if breach := batch.breach([own for own in run.broken if own[0].name == name]):
                 breaches[name] = _together(breaches.get(name), breach)
-        for pair in grid.opposed:
-            both = np.minimum(*map(run.value, pair)).clip(0.0).sum(axis=2)
-            sums["cycled_mwh"] += float((hours * both).sum())
+        bought, load = run.value(grid.bought)[..., 0], run.value(grid.load.total())[..., 0]
+        powers = bought, bought**2, run.value(grid.renewable)[..., 0], load
+        means += [batch.time_share(power) for power in powers]
+        for name, *pair in grid.opposed:
+            both = np.minimum(*map(run.value, pair))
+            sums[name] += float((hours * np.where(both > FAINT_MW, both, 0.0).sum(axis=2)).sum())
         for totals, parts in ((costs, dispatcher.costs), (slack, dispatcher.slack)):
             for name, terms in parts.items():
                 totals[name] += float((hours * run.value(terms)[..., 0]).sum())
@@ -112,8 +144,13 @@ def operate(
         sums["unserved_scenarios"] += batch.case_share(~(run.served & run.linked[:, None]))
         sums["unconverged_hours"] += np.count_nonzero(hours.ravel()[~flow.converged])
         loading = np.where(np.isfinite(feeder.rating_mva), flow.loading, np.nan)
+        loose = np.full(loading.shape, np.nan)
+        if cones := grid.relaxed:
+            due = (run.value(cones.P) ** 2 + run.value(cones.Q) ** 2) / run.value(cones.voltage)
+            loose = (feeder.r_pu * (run.value(cones.current) - due)).clip(0.0).reshape(loose.shape)
+            sums["cone_slack_mwh"] += float(hours.ravel() @ loose.sum(axis=1))
         watched = (-flow.voltage_pu, buses), (flow.voltage_pu, buses), (loading, lines)
-        for found, (every, places) in zip(extremes, watched, strict=True):
+        for found, (every, places) in zip(extremes, (*watched, (loose, lines)), strict=True):
             values = np.where(hours.reshape(-1, 1) > 0, every, np.nan)
             if not np.isnan(values).all():
                 case, place = np.unravel_index(np.nanargmax(values), values.shape)
@@ -126,7 +163,11 @@ def operate(
         lowest_voltage_pu=min(extremes[0], key=_value, default=None),
         highest_voltage_pu=max(extremes[1], key=_value, default=None),
         highest_loading=max(extremes[2], key=_value, default=None),
+        loosest_cone=max(extremes[3], key=_value, default=None),
         unconverged_hours=int(sums.pop("unconverged_hours")),
+        renewable_share=float(means[2] / means[3]) if means[3] else 0.0,
+        purchases_mean_mw=float(means[0]),
+        purchases_variance_mw2=max(float(means[1] - means[0] ** 2), 0.0),
         breaches=tuple(sorted(breaches.values(), key=lambda breach: -breach.days_share)),
         **sums,
     )
@@ -150,7 +191,7 @@ class _Batch:
     def moment(self, row: int, period: int) -> str:
         if self.scenarios.names:
             date = self.scenarios.names[row][self.scenarios.slot[period]]
-            return f"{date} as {self.timeline.labels[period]}"
+            return date if self.timeline.by_hour else f"{date} as {self.timeline.labels[period]}"
         return self.formulation.moment(self.scenarios.points[row], period)
 
     def breach(self, broken: list[tuple[Rows, Floats]]) -> Breach | None:
@@ -187,5 +228,7 @@ def _violated(flow: PowerFlow, law: FlowLaw, source: int) -> Mask:
     voltage = np.delete(flow.voltage_pu, source, axis=1)
     low, high = law.voltage_min_pu * (1 - AC_TOLERANCE), law.voltage_max_pu * (1 + AC_TOLERANCE)
     within = ((voltage >= low) & (voltage <= high)).all(axis=1)
-    violated: Mask = ~(within & (flow.loading <= 1 + AC_TOLERANCE).all(axis=1) & flow.converged)
+    violated: Mask = ~(
+        within & (flow.loading <= law.max_loading * (1 + AC_TOLERANCE)).all(axis=1) & flow.converged
+    )
     return violated

@@ -1,9 +1,8 @@
 """Plan a study, and gather what a planner needs to know of the result."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,15 @@ from gridhedge.formulations.clock import Clock
 from gridhedge.formulations.record import Callback
 from gridhedge.formulations.result import Result, Status
 from gridhedge.kernels.arrays import Floats
+from gridhedge.network.days import HOURS
 from gridhedge.network.diagnosis import explain
-from gridhedge.network.formulate import Formulation
+from gridhedge.network.dispatch import Dispatcher
 from gridhedge.network.model import Model
 from gridhedge.network.operation import Operation, operate
 from gridhedge.network.scenarios import Scenarios, distribution, real_days
-from gridhedge.network.settling import Linearisation, solve_study
+from gridhedge.network.settling import Linearisation, Solved, Step, solve_study
 from gridhedge.network.study import Study
+from gridhedge.network.three_steps import three_steps
 
 FORMAT = 1  # of `Plan.to_dict`
 POINT_CAVEAT = (
@@ -64,6 +65,19 @@ class Plan:
     unseen: Operation | None = None
     unseen_days: int = 0
     days: Mapping[str, float] = field(default_factory=dict)
+    steps: tuple[Step, ...] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Where the model gains by something that a feeder cannot do."""
+        runs = {"Worst case": self.worst_case, "Training days": self.training}
+        if self.worst_case is self.training:
+            del runs["Worst case"]
+        return [
+            f"{name}: {gain}. So the plan may cost more than stated, or break a limit."
+            for name, run in (runs | {"Unseen days": self.unseen}).items()
+            for gain in (run.impossible_gains() if run else ())
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as data for JSON, with None for an infinite number."""
@@ -87,6 +101,14 @@ class Plan:
             "unseen_days": self.unseen_days,
             "days": dict(self.days),
             "linearisation": self.linearisation and asdict(self.linearisation),
+            "steps": [
+                {
+                    key: None if value in (math.inf, -math.inf) else value
+                    for key, value in asdict(step).items()
+                }
+                for step in self.steps
+            ],
+            "warnings": self.warnings,
             "method": result.method,
             "solver": result.solver,
             "seconds": self.seconds,
@@ -97,7 +119,10 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
     """Solve a study with the settings of its [solver] table. `callback` is that of `solve`."""
     if not isinstance(study, Study):
         raise ValueError(f"study must be what read_study returns, not {type(study).__name__}")
-    clock, solved = Clock(), solve_study(study, callback)
+    clock, solved = (
+        Clock(),
+        (three_steps if study._file.flow.refine else solve_study)(study, callback),
+    )
     formulation, result, dispatcher = solved.formulation, solved.result, solved.dispatcher
     timeline, model = formulation.grid.timeline, formulation.grid.model
     if result.status == Status.INFEASIBLE and result.worst_case:
@@ -112,34 +137,40 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
         investments=_investments(model, result.x),
         schedules=_schedules(model, result.x, timeline.labels),
         linearisation=solved.linearisation,
-        unseen_days=len(timeline.unseen),
+        steps=solved.steps,
+        unseen_days=len(timeline.unseen) // (HOURS if timeline.by_hour else 1),
         days=days if timeline.own_periods else {},
     )
     try:
-        return _operated(
-            found, formulation, partial(operate, dispatcher, formulation, study._file.flow)
-        )
+        return replace(_operated(found, study, solved), seconds=clock.elapsed())
     except KeyboardInterrupt:
         message = "stopped by an interrupt before the plan had been checked by AC power flow"
         return replace(found, result=replace(result, status=Status.STOPPED, message=message))
 
 
-def _operated(
-    found: Plan, formulation: Formulation, run: Callable[[Scenarios], Operation | None]
-) -> Plan:
+def _operated(found: Plan, study: Study, solved: Solved) -> Plan:
+    formulation, own, law = solved.formulation, solved.dispatcher, study._file.flow
     result, factors, timeline = found.result, formulation.grid.factors, formulation.grid.timeline
     assert result.worst_case is not None
+    assert own is not None
+    real = own
+    if law.law == "polyhedral" and not own.rule:  # on many hours, true cones are 15 times as fast
+        real = Dispatcher(study._with_cones(), None, own.x, own.threads)
+
+    def run(scenarios: Scenarios, dispatcher: Dispatcher = real) -> Operation | None:
+        return operate(dispatcher, formulation, law, scenarios)
+
     points, weights = result.worst_case.points, result.worst_case.weights
-    if timeline.own_periods:
+    if timeline.own_periods or timeline.by_hour:
         training, same = run(real_days(factors, timeline.history, timeline.history_labels)), False
     else:
-        training = run(Scenarios.whole(formulation.samples, timeline.weights, len(timeline.hours)))
-        same = np.array_equal(points, formulation.samples) and np.allclose(
-            weights, timeline.weights
-        )
-    worst = training if same else run(distribution(factors, result.worst_case))
-    if worst and worst.has_false_losses and result.status == Status.OPTIMAL:
-        message = "the plan is optimal only for a model that loses more power than the feeder would"
+        same = np.array_equal(points, formulation.samples)
+        same = same and np.allclose(weights, timeline.weights)
+        days = Scenarios.whole(formulation.samples, timeline.weights, len(timeline.hours))
+        training = run(days, own if same else real)
+    worst = training if same else run(distribution(factors, result.worst_case), own)
+    if worst and worst.impossible_gains() and result.status == Status.OPTIMAL:
+        message = f"the plan is optimal only for the model: {'; '.join(worst.impossible_gains())}"
         result = replace(result, status=Status.APPROXIMATE, message=message)
     unseen = None
     if found.unseen_days:

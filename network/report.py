@@ -44,6 +44,9 @@ def _sections(plan: Plan) -> Iterator[RenderableType]:
         return
     yield Text(f"Cost for {plan.basis}: {result.objective:,.2f}")
     yield Text(f"Proven: {bounds_text(result.lower_bound, result.upper_bound)}")
+    for step in plan.steps:
+        bounds = bounds_text(step.lower_bound, step.upper_bound)
+        yield Text(f"{step.name}, {step.seconds:.1f} s: {bounds}")
     built = [
         (i.asset, i.place, f"{i.count:g}", f"{i.size:g} {i.unit}", f"{i.cost:,.2f}")
         for i in plan.investments
@@ -68,6 +71,8 @@ def _sections(plan: Plan) -> Iterator[RenderableType]:
     runs = {name: run for name, run in named.items() if run}
     if runs:
         yield from _operation(runs, sum(i.cost for i in plan.investments), plan.basis)
+    for warning in plan.warnings:
+        yield Text(warning, "bold")
     for name in named.keys() - runs.keys() if runs or result.status != "stopped" else ():
         yield Text(f"{name}: some of them have no dispatch at all.", "bold")
 
@@ -103,6 +108,13 @@ def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Itera
     losses = row("line losses, by AC power flow", lambda run: run.losses_mwh, ",.4f")
     modelled = row("line losses, in the model", lambda run: run.model_losses_mwh, ",.4f")
     yield _table((f"MWh for {basis}", *runs), [*rows("slack_mwh", ",.4f"), losses, modelled])
+    if any(run.renewable_share or run.purchases_mean_mw for run in runs.values()):
+        supply = [
+            row("renewable share of the load", lambda run: run.renewable_share, ".1%"),
+            row("grid purchases, mean MW", lambda run: run.purchases_mean_mw, ".4f"),
+            row("grid purchases, variance MW²", lambda run: run.purchases_variance_mw2, ".4f"),
+        ]
+        yield _table(("Supply", *runs), supply)
     for name, years in next(iter(runs.values())).yearly.items():
         totals = [
             [f"year {y + 1}", *(f"{run.yearly[name][y]:,.0f}" for run in runs.values())]
@@ -115,6 +127,7 @@ def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Itera
         ("lowest voltage, p.u.", "lowest_voltage_pu", -1, ".4f"),
         ("highest voltage, p.u.", "highest_voltage_pu", 1, ".4f"),
         ("highest loading", "highest_loading", 1, ".1%"),
+        ("loosest cone of the model, MW", "loosest_cone", 1, ".2g"),
     ):
         found: list[Extreme] = [getattr(run, field) for run in runs.values() if getattr(run, field)]
         if found:
@@ -128,20 +141,6 @@ def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Itera
         if run.breaches:
             header = "The rule breaks", "Where worst", "Days", "Time", "Mean", "Worst"
             yield _table(header, list(map(_breach, run.breaches)), 2)
-        if run.cycled_mwh > 1e-6:
-            yield Text(
-                f"{name}: batteries charge and discharge {run.cycled_mwh:,.4g} MWh at once, which"
-                " real ones cannot, so the plan may cost more than stated. Set modes = true.",
-                "bold",
-            )
-        if run.has_false_losses:
-            yield Text(
-                f"{name}: the model has {run.false_losses_mwh:,.4g} MWh of false losses, beyond"
-                " those of the AC power flow. It can burn power that a feeder cannot, to earn a"
-                " negative price, lower a voltage or shed a surplus, so the plan may cost more"
-                " than stated or break a limit.",
-                "bold",
-            )
         if run.violation_share:
             failed = f"; in {run.unconverged_hours} hours it has no solution" * bool(
                 run.unconverged_hours

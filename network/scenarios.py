@@ -45,7 +45,11 @@ def real_days(factors: Factors, values: Floats, labels: Sequence[str]) -> Scenar
 def distribution(factors: Factors, case: WorstCase) -> Scenarios:
     """Representative days with periods of their own need only their own different points."""
     timeline, count = factors.timeline, len(factors.timeline.hours)
-    if not timeline.own_periods or len(case.points) == 1 or timeline.year.any():
+    if (
+        not (timeline.own_periods or timeline.by_hour)
+        or len(case.points) == 1
+        or timeline.year.any()
+    ):
         return Scenarios.whole(case.points, case.weights, count)
     values, parts = case.points.reshape(len(case.points), count, len(factors)), []
     for day in range(timeline.typical.max() + 1):

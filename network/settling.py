@@ -42,12 +42,25 @@ class Linearisation:
     voltage_error_pu: float | None
 
 
+@dataclass(frozen=True)
+class Step:
+    """One solve on the way to a plan. Its bounds hold for its own problem."""
+
+    name: str
+    status: str
+    objective: float
+    lower_bound: float
+    upper_bound: float
+    seconds: float
+
+
 @dataclass(frozen=True, eq=False)
 class Solved:
     formulation: Formulation
     result: Result
     dispatcher: Dispatcher | None = None
     linearisation: Linearisation | None = None
+    steps: tuple[Step, ...] = ()
 
 
 def solve_study(study: Study, callback: Callback | None) -> Solved:

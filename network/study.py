@@ -14,12 +14,14 @@ import pandas as pd
 from pydantic import Field, ValidationError
 
 from gridhedge.network.assets import Asset
+from gridhedge.network.assets.units import Renewable
 from gridhedge.network.days import Days, whole_days
 from gridhedge.network.feeder import Feeder
 from gridhedge.network.feeder_files import BUNDLED_FEEDERS, read_feeder
 from gridhedge.network.files import read_text
 from gridhedge.network.grid import look_up
 from gridhedge.network.laws import FlowLaw
+from gridhedge.network.mixes import with_mixes, with_shift
 from gridhedge.network.schema import Count, Name, NotNegative, Positive, Table, describe_errors
 from gridhedge.network.series import BUNDLED_SERIES, read_series
 from gridhedge.network.timeline import DaysTable, HorizonTable, Timeline, build_timeline
@@ -44,9 +46,14 @@ class SeriesTable(Table):
 
 
 class LoadTable(Table):
-    """Without `buses`, the profile serves every bus that no other table lists."""
+    """Without `buses`, the profile serves every bus that no other table lists.
 
-    profile: Name
+    A `synthetic_mix` of columns gives each bus an active and a reactive profile of its own instead.
+    """
+
+    profile: Name | None = None
+    synthetic_mix: Annotated[list[Name], Field(min_length=1)] | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
     buses: Annotated[list[Name], Field(min_length=1)] | None = None
 
 
@@ -84,6 +91,10 @@ class Study:
     _days: Days  # the training days
     _timeline: Timeline
 
+    def _with_cones(self) -> "Study":
+        flow = self._file.flow.model_copy(update={"law": "conic", "refine": None})
+        return replace(self, _file=self._file.model_copy(update={"flow": flow}))
+
 
 @contextmanager
 def about(where: object) -> Iterator[None]:
@@ -120,23 +131,38 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         frame = _frame(file.series, path.parent)
         with about("days"):
             history = whole_days(frame, file.days.utc_offset_hours)
-            if (used := _named_columns(file)) and used <= set(history.columns):
-                history = history.with_columns(used)  # else all stay, for the error to list
+        history = _used_columns(file, feeder, history)
+        with about("days"):
             seen, unseen = file.days.split(history)
             days = file.days.training(seen)
             timeline = build_timeline(file.days, file.horizon, seen, unseen, days)
     return Study(file.name or path.stem, feeder, path, file, history, days, timeline)
 
 
-def _named_columns(file: StudyFile) -> set[str]:
-    """Only these may decide which days are alike."""
-    tables = [table.model_dump() for table in (*file.load, *file.asset)]
-    return {
-        value
-        for table in tables
-        for key, value in table.items()
-        if isinstance(value, str) and key.endswith(("profile", "_per_mwh"))
-    }
+def _used_columns(file: StudyFile, feeder: Feeder, history: Days) -> Days:
+    """Add the synthetic columns, and keep only those in use, which decide what days are alike."""
+    stated, used = history.columns, set()
+    loaded = np.array(feeder.buses)[(feeder.load_mw != 0) | (feeder.load_mvar != 0)].tolist()
+    listed = {bus for table in file.load for bus in table.buses or ()}
+    for i, table in enumerate(file.load):
+        with about(f"load.{i}"):
+            if (table.profile is None) == (table.synthetic_mix is None):
+                raise ValueError("give exactly one of profile and synthetic_mix")
+            if table.synthetic_mix:
+                buses = [
+                    b for b in loaded if (b in table.buses if table.buses else b not in listed)
+                ]
+                history = with_mixes(history, table.synthetic_mix, buses, [table.seed, i])
+    for i, asset in enumerate(file.asset):
+        if isinstance(asset, Renewable) and asset.shift_days:
+            with about(f"asset.{i} ({asset.name})"):
+                history = with_shift(history, asset.profile, asset.shift_days)
+    for own in (*file.load, *file.asset):
+        keys = [key for key in type(own).model_fields if key.endswith(("profile", "_per_mwh"))]
+        used |= {value for key in keys if isinstance(value := getattr(own, key), str)}
+    if not used <= set(stated):
+        return history  # all stay, for the error to list
+    return history.with_columns(used | set(history.columns[len(stated) :]) or stated)
 
 
 def _require_format(found: Any) -> None:

@@ -27,11 +27,11 @@ Growth = Annotated[float, Field(gt=-1)]
 
 class DaysTable(Table):
     utc_offset_hours: float = 0.0
-    method: Literal["all", "kmeans", "agglomerative", "random", "seasons"] = "all"
+    method: Literal["all", "kmeans", "agglomerative", "random", "seasons", "hours"] = "all"
     count: Count | None = None
     seed: Annotated[int, Field(ge=0)] = 0
     intervals: Count | None = None
-    seasons: Literal[1, 2, 4] | None = None
+    seasons: Count | None = None
     own_periods: bool = False
     held_out_share: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
@@ -49,11 +49,14 @@ class DaysTable(Table):
         return history.pick(np.sort(order[count:])), history.pick(np.sort(order[:count]))
 
     def training(self, history: Days) -> Days:
-        if self.method != "seasons" and (self.intervals or self.seasons):
-            raise ValueError('intervals and seasons need method = "seasons"')
-        if self.method == "seasons" and self.own_periods:
+        seasonal = self.method in ("seasons", "hours")
+        if (self.intervals and self.method != "seasons") or (self.seasons and not seasonal):
+            raise ValueError('intervals and seasons need method = "seasons"; "hours" takes seasons')
+        if self.method == "seasons" and self.seasons not in (None, *SEASONS):
+            raise ValueError(f'seasons is {self.seasons}, but method = "seasons" takes 1, 2 or 4')
+        if seasonal and self.own_periods:
             raise ValueError("seasons always have periods of their own; remove own_periods")
-        if self.method in ("all", "seasons"):
+        if seasonal or self.method == "all":
             if self.count is not None:
                 raise ValueError('count needs method = "kmeans", "agglomerative" or "random"')
             return history
@@ -86,6 +89,7 @@ class Timeline:
     year: Ints
     typical: Ints  # the season or representative day of each period
     own_periods: bool
+    by_hour: bool  # whether each period is a whole season, with hours for its samples
     of_day: Floats  # (periods, 24): the share of each hour of the day in a period
     load_level: Floats
     price_level: Floats
@@ -117,7 +121,7 @@ class _Typical(NamedTuple):
 
     names: Sequence[str]
     days_a_year: Floats
-    owners: list[Ints]  # of each day that is seen, and of each that is not
+    owners: Sequence[Ints]  # of each day that is seen, and of each that is not
     mean: Floats
     samples: Floats
     weights: Floats
@@ -147,27 +151,57 @@ def _seasons(history: Days, unseen: Days, seasons: dict[str, Sequence[int]]) -> 
     for s, months in enumerate(seasons.values()):
         of_month[list(months)] = s
     owners = [of_month[[int(label[5:7]) for label in own.labels]] for own in (history, unseen)]
-    members = [np.flatnonzero(owners[0] == s) for s in range(len(seasons))]
+    days_a_year = np.bincount(of_month[1:], DAYS_IN_MONTH).astype(float)
+    return _side_by_side(list(seasons), days_a_year, owners, history.values, history.labels)
+
+
+def _hourly_seasons(history: Days, unseen: Days, count: int) -> _Typical:
+    """Cut the whole series into equal runs of days. Each hour counts as a day of one value."""
+    dates = np.unique([*history.labels, *unseen.labels])
+    if count > len(dates):
+        raise ValueError(f"seasons is {count}, but the series has only {len(dates)} days")
+    season = np.arange(len(dates)) * count // len(dates)
+    owners = [season[np.searchsorted(dates, own.labels)].repeat(HOURS) for own in (history, unseen)]
+    names = [f"the season from {dates[np.argmax(season == s)]}" for s in range(count)]
+    days_a_year = 365 * np.bincount(season) / len(dates)
+    return _side_by_side(names, days_a_year, owners, *_single_hours(history))
+
+
+def _single_hours(days: Days) -> tuple[Floats, tuple[str, ...]]:
+    labels = tuple(f"{label} {hour:02}:00" for label in days.labels for hour in range(HOURS))
+    return days.values.reshape(len(labels), 1, -1), labels
+
+
+def _side_by_side(
+    names: list[str],
+    days_a_year: Floats,
+    owners: Sequence[Ints],
+    values: Floats,
+    labels: Sequence[str],
+) -> _Typical:
+    """Each sample holds one day of each season, taken evenly from those that it has."""
+    members = [np.flatnonzero(owners[0] == s) for s in range(len(names))]
     count = min(map(len, members))
     if count == 0:
-        missing = list(seasons)[list(map(len, members)).index(0)]
-        raise ValueError(f"the series has no whole day in {missing}")
+        raise ValueError(
+            f"the series has no whole day in {names[list(map(len, members)).index(0)]}"
+        )
     picks = np.array([own[np.arange(count) * len(own) // count] for own in members]).T
     return _Typical(
-        [f"{season} " for season in seasons],
-        np.bincount(of_month[1:], DAYS_IN_MONTH).astype(float),
+        [f"{name} " for name in names],
+        days_a_year,
         owners,
-        np.array([history.values[own].mean(axis=0) for own in members]),
-        history.values[picks],
+        np.array([values[own].mean(axis=0) for own in members]),
+        values[picks],
         np.full(count, 1 / count),
-        tuple(" and ".join(history.labels[d] for d in row) for row in picks),
+        tuple(" and ".join(labels[d] for d in row) for row in picks),
     )
 
 
 def build_timeline(
     table: DaysTable, horizon: HorizonTable | None, history: Days, unseen: Days | None, days: Days
 ) -> Timeline:
-    length, others = 1, unseen or history
+    length, others, by_hour = 1, unseen or history, table.method == "hours"
     if seasonal := table.method == "seasons":
         intervals = table.intervals or 12
         seasons = SEASONS[table.seasons or (2 if intervals <= 2 * HOURS else 4)]
@@ -177,6 +211,8 @@ def build_timeline(
                 " into equal whole hours, as 12 and 96 do"
             )
         length, typical = HOURS * len(seasons) // intervals, _seasons(history, others, seasons)
+    elif by_hour:
+        length, typical = HOURS, _hourly_seasons(history, others, table.seasons or 4)
     else:
         typical = (_representatives if table.own_periods else _one_day)(history, others, days)
     parts, years = HOURS // length, (horizon or HorizonTable()).years
@@ -185,38 +221,41 @@ def build_timeline(
     )
 
     def by_part(values: Floats) -> Floats:
-        means: Floats = values.reshape(*values.shape[:-2], parts, length, values.shape[-1]).mean(
-            axis=-2
+        return np.asarray(
+            values.reshape(*values.shape[:-2], parts, -1, values.shape[-1]).mean(axis=-2)
         )
-        return means
 
-    def real(own: Days, owner: Ints) -> Floats:
-        return np.where((owner[:, None] == day)[..., None], by_part(own.values)[:, part], np.nan)
+    def real(own: Days, owner: Ints) -> tuple[Floats, tuple[str, ...]]:
+        values, labels = _single_hours(own) if by_hour else (own.values, own.labels)
+        return np.where(
+            (owner[:, None] == day)[..., None], by_part(values)[:, part], np.nan
+        ), labels
 
+    def label(y: int, d: int, p: int) -> str:
+        span = f"{p * length:02}:00" + f"-{(p + 1) * length:02}:00" * (length > 1)
+        return (typical.names[d] + span * (not by_hour)).strip() + f" in year {y + 1}" * (years > 1)
+
+    seen, held = real(history, typical.owners[0]), real(others, typical.owners[1])
     hours, basis = length * typical.days_a_year[day], "a year" if years == 1 else f"{years} years"
-    if horizon is None and not seasonal:
+    if horizon is None and not (seasonal or by_hour):
         hours, basis = hours / 365, "a day"
     horizon = horizon or HorizonTable()
     return Timeline(
         basis=basis,
-        labels=tuple(
-            f"{typical.names[d]}{p * length:02}:00"
-            + f"-{(p + 1) * length:02}:00" * (length > 1)
-            + f" in year {y + 1}" * (years > 1)
-            for y, d, p in zip(year, day, part, strict=True)
-        ),
+        labels=tuple(map(label, year, day, part)),
         hours=hours,
         length=length,
         year=year,
         typical=day,
         own_periods=table.own_periods,
+        by_hour=by_hour,
         of_day=np.repeat(np.eye(parts), length, axis=1)[part] / length,
         load_level=np.power(1 + horizon.load_growth, year),
         price_level=np.power(1 + horizon.price_growth, year),
-        history=real(history, typical.owners[0]),
-        history_labels=history.labels,
-        unseen=real(others, typical.owners[1])[: len(unseen or ())],
-        unseen_labels=unseen.labels if unseen else (),
+        history=seen[0],
+        history_labels=seen[1],
+        unseen=held[0] if unseen else held[0][:0],
+        unseen_labels=held[1] if unseen else (),
         mean=by_part(typical.mean)[day, part],
         samples=by_part(typical.samples)[:, day, part],
         weights=typical.weights,

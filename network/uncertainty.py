@@ -1,34 +1,45 @@
 """The [uncertainty] table: how a study's data becomes an uncertainty set."""
 
 from statistics import NormalDist
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from gridhedge.formulations.distributions import Empirical, Wasserstein
+from gridhedge.formulations.mean_shift import MeanShift
 from gridhedge.formulations.mean_support import MeanSupport
-from gridhedge.formulations.sets import Box, Budget
+from gridhedge.formulations.moments.sets import Moments
+from gridhedge.formulations.sets import Box, Budget, Product
 from gridhedge.kernels.arrays import Floats
-from gridhedge.network.factors import Factors
+from gridhedge.network.factors import IN_COSTS, Factors
 from gridhedge.network.schema import Count, Name, NotNegative, Positive, Share, Table
 
-Uncertainty = Empirical | Wasserstein | Budget | MeanSupport
+Uncertainty = Empirical | Wasserstein | Budget | MeanSupport | MeanShift | Product
 Level = Annotated[float, Field(ge=0, lt=1)]
 
 
 class UncertaintyTable(Table):
     """Each model reads its own keys, so one file can hold the settings of several."""
 
-    model: Literal["deterministic", "stochastic", "wasserstein", "robust", "mean_support"] = (
-        "stochastic"
-    )
+    model: Literal[
+        "deterministic",
+        "stochastic",
+        "wasserstein",
+        "robust",
+        "mean_support",
+        "moments",
+        "mean_shift",
+        "worst_sample",
+    ] = "stochastic"
     per_bus: bool = False
     certain: list[Name] = Field(default_factory=list)
     cvar_weight: Share = 0.0
     cvar_level: Share = 0.95
     radius: NotNegative | None = None
     confidence: Level | None = None
+    radius_inf: NotNegative | None = None
+    confidence_inf: Level | None = None
     support: Literal["box", "none"] = "box"
     support_margin: NotNegative = 0.05
     slack_cost_per_mwh: Positive | None = None
@@ -36,12 +47,14 @@ class UncertaintyTable(Table):
     coverage: Level = 0.95
     budget_share: Share | None = None
     budget: NotNegative | None = None
+    support_sigmas: Positive = 2.0
+    components: Count | Annotated[float, Field(gt=0, le=1)] | None = None
     rule: Literal["affine", "lifted"] | None = None
     memory_hours: Count = 24
 
     def slack_price(self) -> float | None:
         """The price of slack in every uncertain row, if the set holds values that cannot occur."""
-        if self.model != "wasserstein" or self.support != "none":
+        if self.model not in ("wasserstein", "moments") or self.support != "none":
             return None
         if self.slack_cost_per_mwh is None:
             raise ValueError(
@@ -50,8 +63,11 @@ class UncertaintyTable(Table):
             )
         return self.slack_cost_per_mwh
 
-    def build(self, factors: Factors) -> tuple[Uncertainty, str]:
-        """Return the set, and a line that describes it."""
+    def build(self, factors: Factors, sets: int) -> tuple[Uncertainty, str]:
+        """Return the set, and a line that describes it.
+
+        Moments are taken for `sets` equal runs of periods, which no row may tie together.
+        """
         timeline = factors.timeline
         samples, weights = factors.training(), timeline.weights
         basis = f"{len(samples)} training day{'s' * (len(samples) > 1)}"
@@ -63,17 +79,26 @@ class UncertaintyTable(Table):
             raise ValueError('cvar_weight needs model = "stochastic"')
         if self.model == "deterministic":
             return Empirical([factors.pick(timeline.mean).ravel()]), f"the mean of {basis}"
+        if self.model == "worst_sample":
+            worst = [Empirical(own, cvar_weight=1, cvar_level=1) for own in _runs(factors, sets)]
+            return Product(worst), f"the worst of the data, in each of {sets} parts of the time"
         if self.model == "stochastic":
             weight, level = self.cvar_weight, self.cvar_level
             risk = Empirical(samples, weights, cvar_weight=weight, cvar_level=level)
             return risk, basis + f", with weight {weight:g} on CVaR at {level:g}" * (weight > 0)
-        if prices := [factor.column for factor in factors.listed if factor.role == "price"]:
+        if self.model == "mean_shift":
+            return self._shift(factors, basis)
+        if self.model == "robust" and not self.rule:
+            return self._budget(factors)
+        if prices := [factor.column for factor in factors.listed if factor.role in IN_COSTS]:
             raise ValueError(
                 f'the price {prices[0]!r} is uncertain, and model = "{self.model}" has no valid'
-                " bounds for that; list it under certain to use its mean in each period"
+                f" bounds for that{' under a rule' * (self.model == 'robust')}; list it under certain to use its mean in each period"
             )
         if self.model == "robust":
             return self._budget(factors)
+        if self.model == "moments":
+            return self._moments(factors, sets)
         if self.model == "mean_support":
             points, words = self._budget(factors)
             return MeanSupport(points.nominal, points), f"the mean of {basis}, and {words}"
@@ -81,21 +106,59 @@ class UncertaintyTable(Table):
         inside = f"a box with a margin of {self.support_margin:g}" if ball.support else "no support"
         return ball, f"radius {ball.radius:.4g} around {basis}, with {inside}"
 
+    def _moments(self, factors: Factors, sets: int) -> tuple[Product, str]:
+        members = []
+        for samples in _runs(factors, sets):
+            own = Moments.from_samples(samples)
+            reach = self.support_sigmas * np.sqrt(np.diag(own.covariance))
+            ends = (own.mean + np.outer([-1, 1], reach)).reshape(2, -1, len(factors))
+            box = Box(*factors.physical(ends).reshape(2, -1)) if self.support == "box" else None
+            members.append(Moments(own.mean, own.covariance, box, self.components))
+        words = f"means and covariances of {members[0].size} values"
+        words += f" in each of {sets} parts of the time" * (sets > 1)
+        words += f", within {self.support_sigmas:g}σ" if self.support == "box" else ", no support"
+        if self.components is not None:
+            words += f"; PCA keeps up to {max(own.components or 0 for own in members)} components"
+        return Product(members), words
+
     def _ball(self, factors: Factors, samples: Floats, weights: Floats) -> Wasserstein:
         if (self.radius is None) == (self.confidence is None):
             raise ValueError('model = "wasserstein" needs exactly one of radius and confidence')
-        support = None
-        if self.support == "box":
-            lower, upper = (side.ravel() for side in self._support(factors))
-            # Means of days can leave the days' range by a rounding error.
-            support = Box(
-                np.minimum(lower, samples.min(axis=0)), np.maximum(upper, samples.max(axis=0))
-            )
+        support = self._box(factors, samples) if self.support == "box" else None
         if self.confidence is None:
             return Wasserstein(samples, self.radius or 0.0, support, weights=weights)
         if support is None:
             raise ValueError('confidence needs support = "box"; without one, give a radius')
         return Wasserstein.from_confidence(samples, self.confidence, support, weights=weights)
+
+    def _shift(self, factors: Factors, basis: str) -> tuple[MeanShift, str]:
+        """Each factor is measured in its σ over all the data."""
+        timeline, samples = factors.timeline, factors.training()
+        radii, levels = (self.radius, self.radius_inf), (self.confidence, self.confidence_inf)
+        if (radii == (None, None)) == (levels == (None, None)):
+            raise ValueError(
+                'model = "mean_shift" needs radius or radius_inf, or else confidence or'
+                " confidence_inf; radii and confidences do not mix"
+            )
+        if timeline.own_periods and radii == (None, None):
+            raise ValueError("a confidence needs the spread of many days; remove days.own_periods")
+        sigma = np.nanstd(factors.pick(timeline.history), axis=(0, 1))
+        scale = np.tile(1 / np.where(sigma > 0, sigma, 1.0), len(timeline.hours))
+        options: dict[str, Any] = {"support": self._box(factors, samples), "scale": scale}
+        options |= {"periods": len(timeline.hours), "weights": timeline.weights}
+        if radii == (None, None):
+            shift = MeanShift.from_confidence(samples, *levels, **options)
+        else:
+            shift = MeanShift(samples, *(np.inf if r is None else r for r in radii), **options)
+        return shift, (
+            f"the mean of {basis}, shifted in each period by {shift.radius_1.mean():.3g}σ in all"
+            f" and {shift.radius_inf.mean():.3g}σ for each factor, on average; one dispatch"
+        )
+
+    def _box(self, factors: Factors, samples: Floats) -> Box:
+        lower, upper = (side.ravel() for side in self._support(factors))
+        # Means of days can leave the days' range by a rounding error.
+        return Box(np.minimum(lower, samples.min(axis=0)), np.maximum(upper, samples.max(axis=0)))
 
     def _support(self, factors: Factors) -> tuple[Floats, Floats]:
         """Each period's range in all the data, widened on both sides by a share of its width."""
@@ -141,3 +204,22 @@ class UncertaintyTable(Table):
         )
         points = Budget(nominal.ravel(), down, up, budget, groups=groups.ravel())
         return points, f"{words}, with a budget of {budget:g} of {scope}"
+
+
+def _runs(factors: Factors, sets: int) -> list[Floats]:
+    """The samples of each of `sets` equal runs of periods.
+
+    A run within one season or representative day has every day of that. Longer ones have the
+    training samples, in which days of different seasons stand side by side.
+    """
+    timeline = factors.timeline
+    is_split = timeline.own_periods or timeline.by_hour or timeline.typical.any()
+    runs = []
+    for periods in np.split(np.arange(len(timeline.hours)), sets):
+        values = timeline.samples[:, periods]
+        if is_split and not np.ptp(timeline.typical[periods]):
+            values = timeline.history[np.isfinite(timeline.history[:, periods[0], 0])][:, periods]
+        elif timeline.own_periods:
+            raise ValueError("yearly rows tie the representative days, which have no joint samples")
+        runs.append(factors.pick(values).reshape(len(values), -1))
+    return runs

@@ -12,6 +12,7 @@ from gridhedge import (
     Empirical,
     Linking,
     MeanSupport,
+    Moments,
     Period,
     Polytope,
     Product,
@@ -219,3 +220,12 @@ def rescaled(data, rows=1.0, costs=1.0, y=1.0):
         link = data["linking"]
         new["linking"] = replace(link, F=link.F * np.tile(y, len(data["periods"])))
     return new
+
+
+def random_moments(rng, size, kind):
+    """A covariance that may be singular, in a "box", a "polytope" or "none"."""
+    factor = rng.normal(size=(size, rng.integers(1, size + 2))).round(1) * rng.choice([0.2, 0.7])
+    if kind == "none":
+        return Moments(rng.normal(size=size).round(1), factor @ factor.T)
+    support = random_points(rng, size, kind)
+    return Moments(random_mean(rng, support).mean, factor @ factor.T, support)

@@ -7,6 +7,8 @@ import numpy as np
 from gridhedge.formulations.adversaries.base import Adversary
 from gridhedge.formulations.adversaries.empirical import SampleAdversary
 from gridhedge.formulations.adversaries.mean_support import MeanAdversary
+from gridhedge.formulations.adversaries.moments import MomentAdversary
+from gridhedge.formulations.adversaries.priced import PricedAdversary
 from gridhedge.formulations.adversaries.product import SumAdversary
 from gridhedge.formulations.adversaries.robust import RobustAdversary
 from gridhedge.formulations.adversaries.wasserstein import BoxBallAdversary
@@ -15,14 +17,16 @@ from gridhedge.formulations.blocks import Blocks, find_blocks
 from gridhedge.formulations.derived import split_periods
 from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.linked import worth_pricing
+from gridhedge.formulations.mean_shift import MeanShift
 from gridhedge.formulations.mean_support import KnownMean, MeanSupport
+from gridhedge.formulations.moments.sets import Moments
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
 from gridhedge.formulations.region import Region, region_of
 from gridhedge.formulations.sets import Box, Budget, Polytope, Product
-from gridhedge.kernels.arrays import Floats, Mask
+from gridhedge.kernels.arrays import Floats, Ints, Mask
 
-Risk = Empirical | Wasserstein | Region | KnownMean | Product
+Risk = Empirical | Wasserstein | Moments | Region | KnownMean | Product
 
 
 def simplest(uncertainty: Any) -> Risk:
@@ -30,10 +34,12 @@ def simplest(uncertainty: Any) -> Risk:
 
     A Product of points becomes a Region, and one that also holds known means a KnownMean.
     """
+    if isinstance(uncertainty, MeanShift):
+        return region_of(uncertainty._points)
     if not isinstance(uncertainty, Risk | Box | Budget | Polytope | MeanSupport):
         raise ValueError(
-            "uncertainty must be Empirical, Wasserstein, MeanSupport, Box, Budget, Polytope or"
-            f" Product, not {type(uncertainty).__name__}"
+            "uncertainty must be Empirical, Wasserstein, Moments, MeanSupport, MeanShift, Box,"
+            f" Budget, Polytope or Product, not {type(uncertainty).__name__}"
         )
     if isinstance(uncertainty, MeanSupport):
         risk = uncertainty._risk
@@ -70,11 +76,15 @@ def adversary_for(problem: TwoStage, recourse: Recourse, risk: Risk, solver: str
             return RobustAdversary(problem, recourse, region_of(Box(point, point)), solver)
         return SampleAdversary(recourse, risk)
     if isinstance(risk, Region):
-        _refuse_moving_prices(blocks, risk.moving)
+        if len(_moving_prices(blocks, risk.moving)):
+            return PricedAdversary(problem, recourse, risk, solver)
         return RobustAdversary(problem, recourse, risk, solver)
     if isinstance(risk, KnownMean):
         _refuse_moving_prices(blocks, risk.region.moving)
         return MeanAdversary(problem, recourse, risk, solver)
+    if isinstance(risk, Moments):
+        _refuse_moving_prices(blocks, np.asarray(risk._whole.S.any(axis=1)))
+        return MomentAdversary(problem, recourse, risk, risk._kept)
     if isinstance(risk, Product):
         members = [
             adversary_for(
@@ -98,16 +108,22 @@ def _anchor(risk: Risk) -> Floats:
         return np.concatenate([_anchor(member) for member in risk.sets])
     if isinstance(risk, KnownMean):
         return risk.typical
+    if isinstance(risk, Moments):
+        return risk.mean
     point: Floats = (
         risk.nominal if isinstance(risk, Region) else risk.samples[risk.weights.argmax()]
     )
     return point
 
 
-def _refuse_moving_prices(blocks: Blocks, moving: Mask) -> None:
+def _moving_prices(blocks: Blocks, moving: Mask) -> Ints:
     priced = blocks.coordinates[blocks.priced()]
-    if len(both := priced[moving[priced]]):
+    return np.asarray(priced[moving[priced]])
+
+
+def _refuse_moving_prices(blocks: Blocks, moving: Mask) -> None:
+    if len(both := _moving_prices(blocks, moving)):
         raise ValueError(
             f"D makes the cost concave in ξ[{both[0]}], and this set has no valid bounds for that;"
-            " use Empirical, or a set or support that holds this coordinate still"
+            " use Empirical or a set of points, or a support that holds this coordinate still"
         )

@@ -101,7 +101,7 @@ class NoRecourse(Exception):
         cls, recourse: Recourse, x: Floats, block: Ints, points: Floats, **wanted: bool
     ) -> Batch:
         """Solve a batch, and raise if any of its points has no recourse."""
-        batch = recourse.solve(x, block, points, sums=None, **wanted)
+        batch = recourse.solve(x, block, points, sums=None, slots=None, **wanted)
         if np.any(batch.cost == np.inf):
             raise cls(block, points, batch)
         return batch

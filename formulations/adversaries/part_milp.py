@@ -26,6 +26,8 @@ class PartProofs:
         """
         costing, region = self.costing, self.costing.region
         blocks, clock = costing.recourse.blocks, costing.recourse.clock
+        if blocks.has_cones:
+            return None, np.inf
         own = np.flatnonzero(costing.part_of_block == part)
         coordinates = blocks.coordinates[own].ravel()
         felt = np.flatnonzero(blocks.felt(x)[own].ravel() & (coordinates >= 0))
@@ -72,7 +74,7 @@ def _steps(region: Region, coordinates: Ints) -> tuple[Ints, Floats, Sparse, Flo
 
     In each group a corner has up to ⌊budget⌋ whole deviations and one of the fraction left over.
     """
-    down, up, group = (values[coordinates] for values in (region.down, region.up, region.group))
+    down, up, group = region.down[coordinates], region.up[coordinates], region.group[coordinates]
     fraction = np.append(region.budget % 1, 0.0)[group]
     limited = group >= 0
     sizes = np.array(

@@ -190,7 +190,7 @@ class RobustAdversary:
     def _by_corners(self, worst: _Worst, parts: Ints, whole: bool) -> None:
         costing, x = self.costing, worst.x
         blocks, share = costing.recourse.blocks, worst.tolerance / costing.parts
-        felt = blocks.join(blocks.felt(x).astype(float)) > 0
+        felt = blocks.in_rows(x)
 
         def listed(some: Ints) -> Corners | None:
             cells = np.flatnonzero(np.isin(costing.part_of_cell, some))

@@ -21,6 +21,7 @@ from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.solvers import Outcome, Program, solve_program
 
 MASTER_SHARE = 0.4  # of the gap, left to each master
+CONIC_DOUBT = 1e-7  # by which an interior point's dual value can pass the optimum
 
 
 class ScenarioMaster:
@@ -31,10 +32,10 @@ class ScenarioMaster:
         self._copies: dict[tuple[int, bytes], int] = {}
         self._rows: dict[tuple[int, bytes, bytes], tuple[int, Ints, Floats]] = {}
 
-    def add(self, case: WorstCase, costed: bool) -> bool:
+    def add(self, case: WorstCase, costed: bool, x: Floats) -> bool:
         """Demand recourse at the points and, if `costed`, bound the risk by their mean cost.
 
-        Returns False if there is nothing new in that.
+        x is the plan for which they were found. Returns False if there is nothing new in that.
         """
         before = len(self._copies), len(self._rows)
         index = np.array(
@@ -50,6 +51,7 @@ class ScenarioMaster:
             own = index[:, self.parts == part]
             weights = np.repeat(case.weights, own.shape[1])
             self._rows[part, own.tobytes(), weights.tobytes()] = part, own.ravel(), weights
+        self.record.scenarios += list(case.points) * (before[0] < len(self._copies))
         return before != (len(self._copies), len(self._rows))
 
     def program(self) -> tuple[Program, float]:
@@ -103,7 +105,8 @@ def generate(master: ScenarioMaster, adversary: Adversary, solver: str, threads:
         if solution.outcome == Outcome.INFEASIBLE and not record.proven:
             return Status.INFEASIBLE
         if master.is_costed and solution.bound < math.inf:
-            record.lower = max(record.lower, unit * solution.bound)
+            doubt = CONIC_DOUBT * max(abs(solution.bound), 1.0) * (program.cones is not None)
+            record.lower = max(record.lower, unit * (solution.bound - doubt))
         finished(solution)
         if solution.outcome != Outcome.OPTIMAL or solution.z is None:
             break
@@ -130,7 +133,7 @@ def _answer(master: ScenarioMaster, adversary: Adversary, x: Floats, promised: f
             record.note_unserved(case.points)
         if record.is_plan(x):
             record.offer(x, response, effort)
-        progress |= master.add(case, response.value < math.inf)
+        progress |= master.add(case, response.value < math.inf, x)
         missed = float((record.first.c * x).sum()) + response.value - promised
         if record.is_closed() or (
             progress and (missed > MASTER_SHARE * tolerance or not was_costed)

@@ -31,18 +31,18 @@ def choose_solver(
 ) -> str:
     """Return "highs", "mosek" or "clarabel" for a program with these needs.
 
-    "auto" takes MOSEK if it is installed and licensed, else HiGHS, and Clarabel for cones.
+    "auto" takes MOSEK if it is installed and licensed, else HiGHS, and Clarabel for cones without
+    integers. HiGHS takes second-order cones by cuts.
     Raises ValueError if the solver cannot take the program, and SolverError if MOSEK is named
     but cannot run.
     """
     if solver not in _NAMES:
         raise ValueError(f"solver must be one of {', '.join(map(repr, _NAMES))}, not {solver!r}")
     cones = cones or semidefinite
-    if solver == "highs" and cones:
-        raise ValueError("solver 'highs' takes no cones; use 'clarabel' or 'mosek'")
+    if solver == "highs" and semidefinite:
+        raise ValueError("solver 'highs' takes no semidefinite cones; use 'clarabel' or 'mosek'")
     if solver == "clarabel" and integer:
-        others = "'mosek'" if cones else "'highs' or 'mosek'"
-        raise ValueError(f"solver 'clarabel' takes no integer columns; use {others}")
+        raise ValueError("solver 'clarabel' takes no integer columns; use 'highs' or 'mosek'")
     if semidefinite and integer:
         raise ValueError(
             f"solver {solver!r} cannot take integer columns with semidefinite cones; none can"
@@ -54,9 +54,7 @@ def choose_solver(
         return "mosek"
     if solver == "mosek":
         raise SolverError(f"{obstacle} Or pass solver='auto' for an open solver.")
-    if cones and integer:
-        raise ValueError(f"only solver 'mosek' takes integer columns with cones. {obstacle}")
-    return "clarabel" if cones else "highs"
+    return "clarabel" if cones and not integer else "highs"
 
 
 def tolerances(tolerance: float, solver: str = "highs") -> dict[str, float]:

@@ -39,6 +39,10 @@ def _backend(solver: str, threads: int | None, options: Mapping[str, Any], model
         from gridhedge.kernels.solvers.clarabel import Clarabel
 
         return Clarabel(model, threads, options)
+    if model.cones is not None:
+        from gridhedge.kernels.solvers.cone_cuts import ConeCuts
+
+        return ConeCuts(model, threads, options)
     return Highs(model, threads, options)
 
 

@@ -9,7 +9,7 @@ from gridhedge.network.assets.lines import Reinforcement, Replacement
 from gridhedge.network.assets.slack import Shedding, Spill
 from gridhedge.network.assets.storage import Battery
 from gridhedge.network.assets.units import Dispatchable, Renewable
-from gridhedge.network.assets.voltage import Capacitors, Regulator
+from gridhedge.network.assets.voltage import Capacitors, Compensator, Regulator
 
 Asset = Annotated[
     Dispatchable
@@ -18,6 +18,7 @@ Asset = Annotated[
     | Reinforcement
     | Replacement
     | Capacitors
+    | Compensator
     | Regulator
     | Connection
     | Shedding

@@ -7,20 +7,22 @@ import numpy as np
 from pydantic import Field
 
 from gridhedge.kernels.arrays import Floats
-from gridhedge.network.expression import Terms
+from gridhedge.network.expression import ABSENT, Terms
 from gridhedge.network.grid import Grid, Yearly
 from gridhedge.network.schema import NotNegative, Price, Table
 
 
 class Connection(Table):
-    """Buys and sells active power, and gives or takes reactive power for free."""
+    """Buys and sells active power, and gives or takes reactive power, each way at one price."""
 
     kind: Literal["grid"]
     buy_per_mwh: Price
     sell_per_mwh: Price = 0.0
     import_limit_mw: NotNegative | None = None
     export_limit_mw: NotNegative | None = None
-    emission_t_per_mwh: NotNegative | None = None
+    reactive_per_mvarh: NotNegative = 0.0
+    emission_t_per_mwh: NotNegative | str | None = None
+    emission_cost_per_t: NotNegative = 0.0
     emission_cap_t_year: NotNegative | None = None
     yearly_power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
 
@@ -30,7 +32,13 @@ class Connection(Table):
             grid.model.operate(1, name=name, places=grid.at_buses(source))
             for name in ("grid purchases", "grid sales")
         )
-        reactive = grid.model.operate(1, -np.inf)
+        if self.reactive_per_mvarh:
+            given, taken = grid.model.operate(1), grid.model.operate(1)
+            grid.model.pay("reactive power", grid.priced(given + taken, self.reactive_per_mvarh))
+            reactive = given - taken
+        else:
+            reactive = grid.model.operate(1, -np.inf)
+        grid.bought += bought
         grid.inject(source, bought - sold, reactive)
         grid.model.pay("grid purchases", grid.priced(bought, self.buy_per_mwh))
         grid.model.pay("grid sales", grid.priced(-sold, self.sell_per_mwh))
@@ -45,17 +53,23 @@ class Connection(Table):
                     limit - power,
                     kind="limit",
                 )
-        if self.export_limit_mw != 0:
+        if self.export_limit_mw is None:
             self._refuse_arbitrage(grid)
+        elif self.export_limit_mw:
+            grid.opposed.append(("traded_mwh", bought, sold))
         self._add_yearly_rows(grid, bought, sold, reactive)
 
     def _add_yearly_rows(self, grid: Grid, bought: Terms, sold: Terms, reactive: Terms) -> None:
-        if self.emission_t_per_mwh is not None:
-            emitted = grid.measures["emissions_t"] = self.emission_t_per_mwh * bought
-            if (cap := self.emission_cap_t_year) is not None:
-                grid.yearly.append(Yearly(f"emission cap of {cap:g} t", -emitted, cap))
-        elif self.emission_cap_t_year is not None:
-            raise ValueError("emission_cap_t_year needs emission_t_per_mwh")
+        emitted = grid.emit(bought, self.emission_t_per_mwh, self.emission_cost_per_t)
+        if (cap := self.emission_cap_t_year) is not None:
+            if self.emission_t_per_mwh is None:
+                raise ValueError("emission_cap_t_year needs emission_t_per_mwh")
+            if np.any(emitted.xi != ABSENT):
+                raise ValueError(
+                    "emission_cap_t_year cannot hold an uncertain intensity times a purchase;"
+                    f" list {self.emission_t_per_mwh!r} under uncertainty.certain"
+                )
+            grid.yearly.append(Yearly(f"emission cap of {cap:g} t", -emitted, cap))
         if (factor := self.yearly_power_factor) is not None:
             name, ratio = f"yearly power factor of {factor:g}", math.tan(math.acos(factor))
             for sign in (1, -1):  # |Σ Q| ≤ tan φ Σ P
@@ -63,12 +77,12 @@ class Connection(Table):
                 grid.yearly.append(Yearly(name, rate, per_loss=(ratio, -sign)))
 
     def _refuse_arbitrage(self, grid: Grid) -> None:
-        """A linear model would buy and sell at once, and without end if neither has a limit."""
+        """A linear model would buy and sell at once, without end."""
 
         def hourly(price: Price) -> Floats:
             days = grid.factors.history
             if isinstance(price, str):
-                return days.values[..., days.columns.index(price)]
+                return days.column(price)
             return np.broadcast_to(price, days.values.shape[:2])
 
         buy, sell = hourly(self.buy_per_mwh), hourly(self.sell_per_mwh)
@@ -78,5 +92,5 @@ class Connection(Table):
                 f"sell_per_mwh ({sell[day, hour]:g}) is above buy_per_mwh ({buy[day, hour]:g}) on"
                 f" {grid.factors.history.labels[day]} at {hour:02}:00, so buying and selling at"
                 " once would earn money; lower it, give both the same column, or set"
-                " export_limit_mw = 0"
+                " export_limit_mw"
             )

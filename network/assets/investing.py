@@ -1,11 +1,15 @@
 """What assets share in paying for what they build."""
 
+import math
+from typing import Annotated
+
 import numpy as np
+from pydantic import Field
 
 from gridhedge.kernels.arrays import Floats
 from gridhedge.network.expression import Terms
 from gridhedge.network.grid import Grid
-from gridhedge.network.schema import Name, NotNegative, Table
+from gridhedge.network.schema import Name, NotNegative, Positive, Table
 
 
 class Purchased(Table):
@@ -14,8 +18,8 @@ class Purchased(Table):
     name: Name
     investment_limit: NotNegative | None = None
 
-    def _limit_spending(self, grid: Grid, spent: Terms) -> None:
-        if spent.value.any() and grid.timeline.years < 1:
+    def _limit_spending(self, grid: Grid, spent: Terms, amortised: bool = False) -> None:
+        if spent.value.any() and grid.timeline.years < 1 - 1e-9 and not amortised:
             raise ValueError(
                 "a cost that is paid once needs a [horizon] of years to be set against"
             )
@@ -30,4 +34,30 @@ class Purchased(Table):
         if self.investment_limit is None:
             return np.asarray(most, float)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.fmin(np.floor(self.investment_limit / np.asarray(price) + 1e-9), most)
+            count = np.floor(self.investment_limit / np.asarray(price) + 1e-9)
+        return np.asarray(np.fmin(count, most))
+
+
+class Amortised(Purchased):
+    """With a lifetime, each year bears only the capital recovery factor of what is paid once."""
+
+    lifetime_years: Positive | None = None
+    interest_rate: Annotated[float, Field(ge=0, le=1)] = 0.0
+    upkeep_share: NotNegative = 0.0  # of that yearly charge
+
+    def _charge(self, grid: Grid, once: float) -> float:
+        """What the periods bear of a cost that is paid once."""
+        rate, life = self.interest_rate, self.lifetime_years
+        if life is None:
+            if rate or self.upkeep_share:
+                raise ValueError("interest_rate and upkeep_share need lifetime_years")
+            return once
+        return once * capital_recovery(rate, life) * (1 + self.upkeep_share) * grid.timeline.years
+
+    def _limit_spending(self, grid: Grid, spent: Terms, amortised: bool = False) -> None:
+        super()._limit_spending(grid, spent, self.lifetime_years is not None)
+
+
+def capital_recovery(rate: float, years: float) -> float:
+    """d (1 + d)^T / ((1 + d)^T − 1), which is 1 / T without interest."""
+    return rate / -math.expm1(-years * math.log1p(rate)) if rate else 1 / years

@@ -9,13 +9,15 @@ from gridhedge.kernels.arrays import Ints
 from gridhedge.network.assets.units import ReactiveRange
 from gridhedge.network.expression import Terms
 from gridhedge.network.grid import Draw, Grid
-from gridhedge.network.schema import Positive, Share
+from gridhedge.network.schema import Count, NotNegative, Positive, Share
 
 Efficiency = Annotated[float, Field(gt=0, le=1)]
 
 
 class Battery(ReactiveRange):
     """Starts and ends each day at `initial_charge`, a share of its energy like `least_charge`.
+
+    With `investment_per_mwh`, energy is bought apart from power, in units of `energy_mwh`.
 
     With `modes`, a schedule that is fixed in advance lets each period either charge or discharge.
     Without, the model may do both at once, and the plan reports it if it does.
@@ -25,12 +27,16 @@ class Battery(ReactiveRange):
     energy_mwh: Positive
     charge_efficiency: Efficiency = 1.0
     discharge_efficiency: Efficiency = 1.0
-    initial_charge: Share = 0.5
+    investment_per_mwh: NotNegative | None = None
+    max_energy_units: Count | None = None
+    initial_charge: Share | Literal["free"] = 0.5
     least_charge: Share = 0.0
     modes: bool = True
 
     def add_to(self, grid: Grid) -> None:
-        if self.initial_charge < self.least_charge:
+        if grid.timeline.by_hour:
+            raise ValueError('a battery needs whole days, which days.method = "hours" takes apart')
+        if self.initial_charge != "free" and self.initial_charge < self.least_charge:
             raise ValueError("initial_charge is below least_charge")
         buses, model = grid.find_buses(self.buses), grid.model
         places = grid.at_buses(buses)
@@ -40,11 +46,29 @@ class Battery(ReactiveRange):
         model.require(f"{self.name} power", places, self.capacity_mw * count - charge - discharge)
         each = self.capacity_mw * self.max_units
         grid.draws.append(Draw(False, buses, each, each * len(buses)))
-        grid.opposed.append((charge, discharge))
+        grid.opposed.append(("cycled_mwh", charge, discharge))
         self._add_range(grid, buses, count)
-        self._store(grid, places, self.energy_mwh * count, charge, discharge)
+        self._store(grid, places, self._energy(grid, places, count), charge, discharge)
         if self.modes:
             self._add_modes(grid, buses, count, charge, discharge)
+
+    def _energy(self, grid: Grid, places: list[str], count: Terms) -> Terms:
+        if self.investment_per_mwh is None:
+            if self.max_energy_units:
+                raise ValueError("max_energy_units needs investment_per_mwh")
+            return self.energy_mwh * count
+        if self.investment_limit is not None:
+            raise ValueError("investment_limit cannot be set beside investment_per_mwh")
+        once, most = (
+            self.investment_per_mwh * self.energy_mwh,
+            self.max_energy_units or self.max_units,
+        )
+        units = grid.model.build(
+            f"{self.name} energy", places, size=self.energy_mwh, unit="MWh",
+            cost=self._charge(grid, once), most=most, integer=not self.continuous,
+        )  # fmt: skip
+        self._limit_spending(grid, once * units)
+        return self.energy_mwh * units
 
     def _store(
         self, grid: Grid, places: list[str], energy: Terms, charge: Terms, discharge: Terms
@@ -54,7 +78,13 @@ class Battery(ReactiveRange):
         model.require(f"{name} full", places, energy - stored, unit="MWh")
         model.require(f"{name} empty", places, stored - self.least_charge * energy, unit="MWh")
         gain = self.charge_efficiency * charge - (1 / self.discharge_efficiency) * discharge
-        before, start = stored - timeline.length * gain, self.initial_charge * energy
+        before = stored - timeline.length * gain
+        if self.initial_charge == "free":  # a column that keeps its value through the day
+            start = model.operate(len(places), -np.inf)
+            later = ~timeline.opens_day
+            model.chain(f"{name} daily cycle", places, later, start, -start, zero=True, unit="MWh")
+        else:
+            start = self.initial_charge * energy
         for label, periods, now, earlier in (
             ("energy balance", timeline.opens_day, before - start, None),
             ("energy balance", ~timeline.opens_day, before, -stored),

@@ -7,21 +7,39 @@ import numpy as np
 from pydantic import Field
 
 from gridhedge.kernels.arrays import Ints
-from gridhedge.network.assets.investing import Purchased
+from gridhedge.network.assets.investing import Amortised
 from gridhedge.network.expression import Terms
 from gridhedge.network.grid import Draw, Grid
+from gridhedge.network.mixes import shifted_column
 from gridhedge.network.schema import Count, Name, NotNegative, Places, Positive, Price
 
+BUYING = (
+    "investment",
+    "lifetime",
+    "interest",
+    "upkeep",
+    "max_sites",
+    "min_sites",
+    "least_mw",
+    "continuous",
+)
 
-class _Units(Purchased):
+
+class _Units(Amortised):
+    """If `continuous`, a site has any size up to that of `max_units`."""
+
     buses: Places
     existing: bool = False  # then each bus has `max_units`, at no cost
     capacity_mw: Positive
     max_units: Count = 1
+    continuous: bool = False
+    least_mw: NotNegative = 0.0  # at a site that is used
+    min_sites: Annotated[int, Field(ge=0)] = 0
     max_sites: Annotated[int, Field(ge=0)] | None = None
     investment_per_mw_year: NotNegative | None = None
+    investment_per_mw: NotNegative | None = None
     investment_per_unit: NotNegative | None = None
-    lifetime_years: Positive | None = None
+    investment_per_site: NotNegative = 0.0
     upkeep_per_unit_year: NotNegative = 0.0
     cost_per_mwh: Price = 0.0
 
@@ -33,42 +51,75 @@ class _Units(Purchased):
         )
         grid.inject(buses, active=power)
         grid.model.pay(self.name, grid.priced(power, self.cost_per_mwh))
+        each = self.capacity_mw * self.max_units
+        grid.feeds.append(Draw(False, buses, each, each * self._most_sites(buses)))
         return count, power
+
+    def _most_sites(self, buses: Ints) -> int:
+        return len(buses) if self.max_sites is None else min(self.max_sites, len(buses))
 
     def _present(self, sites: int) -> Terms:
         for key in sorted(self.model_fields_set):
-            if key.startswith(("investment", "lifetime", "upkeep", "max_sites")):
+            if key.startswith(BUYING):
                 raise ValueError(f"existing units are not bought, so {key} does not apply")
         return Terms.of(sites) * self.max_units
 
     def _build(self, grid: Grid, buses: Ints) -> Terms:
-        if (self.investment_per_mw_year is None) == (self.investment_per_unit is None):
-            raise ValueError("give exactly one of investment_per_mw_year and investment_per_unit")
-        model, timeline, places = grid.model, grid.timeline, grid.at_buses(buses)
-        once, level = (
-            self.investment_per_unit or 0.0,
-            np.average(timeline.price_level, weights=timeline.hours),
-        )
-        yearly = (
-            self.investment_per_mw_year or 0.0
-        ) * self.capacity_mw + self.upkeep_per_unit_year * level
-        if self.lifetime_years and self.investment_per_unit is None:
-            raise ValueError("lifetime_years needs investment_per_unit")
-        cost = (
-            once * timeline.years / (self.lifetime_years or timeline.years)
-            + yearly * timeline.years
-        )
-        count = model.build(
-            self.name, places, size=self.capacity_mw, unit="MW", cost=cost, most=self.max_units
-        )
-        self._limit_spending(grid, once * count)
-        if self.max_sites is not None:
-            site = model.build(self.name, places, size=0.0, unit="MW", cost=0.0)
-            model.limit("units at a site", places, self.max_units * site - count, kind="law")
-            model.limit(
-                f"at most {self.max_sites} sites", [self.name], self.max_sites - site.total()
+        prices = self.investment_per_mw_year, self.investment_per_mw, self.investment_per_unit
+        if sum(price is not None for price in prices) != 1:
+            raise ValueError(
+                "give exactly one of investment_per_mw_year, investment_per_mw and"
+                " investment_per_unit"
             )
+        yearly, per_mw, per_unit = (price or 0.0 for price in prices)
+        if self.lifetime_years and prices[0] is not None and not self.investment_per_site:
+            raise ValueError("lifetime_years needs investment_per_unit, _per_mw or _per_site")
+        timeline, once = grid.timeline, per_unit + per_mw * self.capacity_mw
+        level = np.average(timeline.price_level, weights=timeline.hours)
+        yearly = yearly * self.capacity_mw + self.upkeep_per_unit_year * level
+        count = grid.model.build(
+            self.name,
+            grid.at_buses(buses),
+            size=self.capacity_mw,
+            unit="MW",
+            cost=self._charge(grid, once) + yearly * timeline.years,
+            most=self.max_units,
+            integer=not self.continuous,
+        )
+        spent = once * count
+        if (
+            self.max_sites is not None
+            or self.min_sites
+            or self.least_mw
+            or self.investment_per_site
+        ):
+            spent += self.investment_per_site * self._add_sites(grid, buses, count)
+        self._limit_spending(grid, spent)
         return count
+
+    def _add_sites(self, grid: Grid, buses: Ints, count: Terms) -> Terms:
+        if self.min_sites > self._most_sites(buses):
+            raise ValueError("min_sites is above max_sites, or above the number of buses")
+        if self.least_mw > self.capacity_mw * self.max_units:
+            raise ValueError("least_mw is above the capacity of a site")
+        if self.min_sites and self.continuous and not self.least_mw:
+            raise ValueError("min_sites needs least_mw, or a site could hold nothing")
+        model, places, is_fixed = grid.model, grid.at_buses(buses), self.min_sites == len(buses)
+        cost = self._charge(grid, self.investment_per_site)
+        site = model.build(
+            self.name, places, size=0.0, unit="MW", cost=cost, least=is_fixed, integer=not is_fixed
+        )
+        model.limit("units at a site", places, self.max_units * site - count, kind="law")
+        if least := self.least_mw / self.capacity_mw or float(self.min_sites > 0):
+            model.limit(f"least size of {self.name}", places, count - least * site)
+        if self.max_sites is not None:
+            room = self.max_sites - site.total()
+            model.limit(f"at most {self.max_sites} sites", [self.name], room)
+        if self.min_sites:
+            model.limit(
+                f"at least {self.min_sites} sites", [self.name], site.total() - self.min_sites
+            )
+        return site
 
     def _add_reactive(
         self, grid: Grid, buses: Ints, least: Terms, most: Terms, drawn: float
@@ -78,8 +129,9 @@ class _Units(Purchased):
         grid.inject(buses, reactive=reactive)
         for room in (most - reactive, reactive - least):
             grid.model.require(f"{self.name} reactive range", places, room, unit="Mvar")
-        sites = len(buses) if self.max_sites is None else min(self.max_sites, len(buses))
-        units = float(self._affordable(self.investment_per_unit or 0.0, sites * self.max_units))
+        units = float(self._most_sites(buses) * self.max_units)
+        if not self.continuous:
+            units = float(self._affordable(self.investment_per_unit or 0.0, units))
         grid.draws.append(Draw(True, buses, drawn * self.max_units, drawn * units))
 
 
@@ -99,6 +151,8 @@ class Dispatchable(ReactiveRange):
     kind: Literal["dispatchable"]
     ramp_mw_per_hour: NotNegative | None = None
     ramp_down_mw_per_hour: NotNegative | None = None  # if it differs
+    emission_t_per_mwh: NotNegative | None = None
+    emission_cost_per_t: NotNegative = 0.0
 
     def add_to(self, grid: Grid) -> None:
         buses, timeline = grid.find_buses(self.buses), grid.timeline
@@ -106,8 +160,11 @@ class Dispatchable(ReactiveRange):
         places = grid.at_buses(buses)
         grid.model.require(f"{self.name} capacity", places, self.capacity_mw * count - power)
         self._add_range(grid, buses, count)
+        grid.emit(power, self.emission_t_per_mwh, self.emission_cost_per_t)
         up, down = self.ramp_mw_per_hour, self.ramp_down_mw_per_hour
         for way, sign, rate in (("up", 1, up), ("down", -1, up if down is None else down)):
+            if rate is not None and timeline.by_hour:
+                raise ValueError('a ramp needs whole days, which days.method = "hours" takes apart')
             if rate is not None and rate * timeline.length < self.capacity_mw:
                 room = rate * timeline.length * count - sign * power
                 name = f"{self.name} ramp {way}"
@@ -119,6 +176,7 @@ class Renewable(_Units):
 
     kind: Literal["renewable"]
     profile: Name
+    shift_days: int = 0  # by which the profile is delayed, to make a synthetic one
     curtailable: bool = True
     power_factor: Annotated[float, Field(gt=0, le=1)] = 1.0
 
@@ -126,7 +184,9 @@ class Renewable(_Units):
         buses = grid.find_buses(self.buses)
         places = grid.at_buses(buses)
         count, power = self._add_units(grid, buses)
-        available = self.capacity_mw * count * grid.factors.use(self.profile, "output", places)
+        profile = grid.factors.use(shifted_column(self.profile, self.shift_days), "output", places)
+        available = self.capacity_mw * count * profile
+        grid.renewable += power.total()
         grid.model.require(f"{self.name} output", places, available - power)
         if not self.curtailable:
             grid.model.require(f"{self.name} cannot be curtailed", places, power - available)

@@ -1,4 +1,4 @@
-"""Capacitor banks and voltage regulators."""
+"""Capacitor banks, compensators and voltage regulators."""
 
 from typing import Annotated, Literal
 
@@ -8,7 +8,7 @@ from pydantic import Field
 from gridhedge.kernels.arrays import Ints
 from gridhedge.network.assets.investing import Purchased
 from gridhedge.network.expression import Terms
-from gridhedge.network.grid import Grid, Regulators
+from gridhedge.network.grid import Draw, Grid, Regulators
 from gridhedge.network.schema import Count, Name, NotNegative, Places, Positive, Table
 
 
@@ -93,6 +93,31 @@ class Capacitors(Purchased):
         )
         model.require("schedule", [name], self.step_mvar * setting - reactive.total(), zero=True)
         grid.inject(buses, reactive=reactive)
+
+
+class Compensator(Table):
+    """Gives or takes any reactive power up to its capacity, as the load turns out."""
+
+    kind: Literal["compensator"]
+    name: Name = "compensator"
+    buses: Places
+    capacity_mvar: Positive
+    existing: bool = False
+    investment_per_mvar_year: NotNegative | None = None
+
+    def add_to(self, grid: Grid) -> None:
+        if self.existing == (self.investment_per_mvar_year is not None):
+            raise ValueError("give exactly one of existing = true and investment_per_mvar_year")
+        buses, model, size = grid.find_buses(self.buses), grid.model, self.capacity_mvar
+        places, built = grid.at_buses(buses), Terms.of(len(buses))
+        if self.investment_per_mvar_year is not None:
+            cost = self.investment_per_mvar_year * size * grid.timeline.years
+            built = model.build(self.name, places, size=size, unit="Mvar", cost=cost)
+        reactive = model.operate(len(buses), -np.inf)
+        grid.inject(buses, reactive=reactive)
+        grid.draws.append(Draw(True, buses, size, size * len(buses)))
+        for room in (size * built - reactive, size * built + reactive):
+            model.require(f"{self.name} range", places, room, unit="Mvar")
 
 
 class Regulator(Purchased):

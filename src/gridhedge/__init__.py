@@ -2,7 +2,9 @@
 
 from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.evaluate import evaluate
+from gridhedge.formulations.mean_shift import MeanShift
 from gridhedge.formulations.mean_support import MeanSupport
+from gridhedge.formulations.moments.sets import Moments
 from gridhedge.formulations.problem import Linking, Period, TwoStage
 from gridhedge.formulations.result import Iteration, Result, Status, WorstCase
 from gridhedge.formulations.rules.rule import Rule
@@ -18,7 +20,9 @@ __all__ = [
     "Empirical",
     "Iteration",
     "Linking",
+    "MeanShift",
     "MeanSupport",
+    "Moments",
     "Period",
     "Polytope",
     "Product",

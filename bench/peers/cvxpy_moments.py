@@ -1,0 +1,28 @@
+"""The worst expectation by form (11) of Fathabad et al. in CVXPY: one matrix inequality a piece."""
+
+import numpy as np
+
+from gridhedge.kernels.arrays import Floats
+
+
+def worst_expectation(
+    level: Floats, slope: Floats, A: Floats, b: Floats, covariance: Floats, **options: object
+) -> float:
+    """Of max(level + slope δ), where δ has the mean 0 and lies in A δ ≤ b. NaN if it is unsolved.
+
+    `options` go to `Problem.solve`.
+    """
+    import cvxpy as cp
+
+    (count, size), offset = slope.shape, level.max()
+    unit = float(np.sqrt(np.einsum("ki,ij,kj->k", slope, covariance, slope).max()))
+    level, slope = (level - offset) / unit, slope / unit
+    s, q, Q = cp.Variable(), cp.Variable(size), cp.Variable((size, size), symmetric=True)
+    prices, inequalities = cp.Variable((count, len(b)), nonneg=True), []
+    for k in range(count):
+        corner = cp.reshape(s - level[k] - prices[k] @ b, (1, 1), order="F")
+        side = cp.reshape(q - slope[k] + A.T @ prices[k], (size, 1), order="F") / 2
+        inequalities.append(cp.bmat([[corner, side.T], [side, Q]]) >> 0)
+    problem = cp.Problem(cp.Minimize(s + cp.sum(cp.multiply(covariance, Q))), inequalities)
+    problem.solve(**options)
+    return offset + unit * float(problem.value) if problem.status == cp.OPTIMAL else np.nan

@@ -1,0 +1,207 @@
+"""The worst point of a set in which prices move.
+
+Cost is concave in prices and convex in loads, and steps in one of them alone can stall on a budget
+that they share. So each step goes in all coordinates at once, towards the corner that the slopes
+favour, and ends where the cost peaks. The proof is in `prices.relaxation`.
+"""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from gridhedge.formulations.adversaries.base import (
+    Cuts,
+    Effort,
+    Response,
+    group_sums,
+    tangents,
+    totals_by,
+    unbounded,
+    unserved,
+)
+from gridhedge.formulations.adversaries.cells import MAX_GROUPS
+from gridhedge.formulations.adversaries.costing import Costed, Costing, Unserved
+from gridhedge.formulations.adversaries.robust import Bottomless, RobustAdversary
+from gridhedge.formulations.block_rule import BlockRules
+from gridhedge.formulations.blocks import find_blocks, side_by_side
+from gridhedge.formulations.clock import OutOfTime, finished
+from gridhedge.formulations.derived import costless, with_plan
+from gridhedge.formulations.prices.cells import Cell
+from gridhedge.formulations.prices.counterpart import price_rates, worst_prices
+from gridhedge.formulations.prices.relaxation import MOST_AXES, refine
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.recourse import Recourse
+from gridhedge.formulations.region import Region
+from gridhedge.formulations.result import WorstCase
+from gridhedge.formulations.rules.lazy import Engine
+from gridhedge.kernels.arrays import Floats
+from gridhedge.kernels.joint_steps import peak_lengths
+from gridhedge.kernels.solvers import solve_program, tolerances
+
+STEPS = {Effort.SEARCH: 1, Effort.BOUND: 4, Effort.PROVE: 12}
+LENGTHS = np.array([0.0, 0.25, 1.0])
+STARTS = 4
+REMEMBERED = 4  # scenarios in which earlier plans failed
+MOST_COEFFICIENTS = 30_000  # of a rule that sees all of its block
+
+
+class _Worst:
+    """The worst that has been found in each part, for one plan."""
+
+    def __init__(self, costing: Costing, x: Floats, tolerance: float) -> None:
+        self.costing, self.x, self.tolerance, size = costing, x, tolerance, costing.region.size
+        self.value, self.upper = np.full(costing.parts, -np.inf), np.full(costing.parts, np.inf)
+        self.gradient = np.zeros((costing.parts, len(x)))
+        self.scenario, self.slope = costing.region.nominal.copy(), np.zeros(size)
+        self.part = costing.part_of_coordinate
+
+    def visit(self, scenarios: Floats) -> Costed:
+        found = self.costing.at(self.x, scenarios, 0.0, 0)
+        if found.value.min() == -np.inf:
+            raise Bottomless
+        best = found.value.argmax(axis=0)
+        parts = np.flatnonzero(found.value.max(axis=0) > self.value)
+        self.value[parts] = found.value[best[parts], parts]
+        self.gradient[parts] = found.gradient[best[parts], parts]
+        own = np.flatnonzero(np.isin(self.part, parts))
+        self.scenario[own], self.slope[own] = (
+            a[best[self.part[own]], own] for a in (scenarios, found.slope)
+        )
+        return found
+
+    def climb(self, steps: int) -> None:
+        """Slopes are averaged from step to step, since those on either side of a kink zigzag."""
+        heading, member = self.slope.copy(), np.eye(len(self.value))[self.part]
+        for _ in range(steps):
+            start, before, slope = self.scenario.copy(), self.value.copy(), self.slope.copy()
+            way = self.costing.region.farthest(heading[None])[0] - start
+            if heading @ way <= 0.1 * self.tolerance + 1e-11 * np.abs(before).sum():
+                return
+            found = self.visit(start + LENGTHS[1:, None] * way)
+            rates = (np.vstack([slope, found.slope]) * way) @ member
+            peaks = peak_lengths(LENGTHS, np.vstack([before, found.value]), rates)
+            if not np.isin(peaks, LENGTHS).all():
+                found = self.visit((start + peaks[self.part] * way)[None])
+            heading = np.where((peaks == 1)[self.part], self.slope, (heading + found.slope[0]) / 2)
+
+    def is_open(self, part: int) -> bool:
+        gap = self.upper - self.value - 1e-9 * np.abs(self.value)
+        return bool(gap.sum() > self.tolerance and gap[part] > self.tolerance / len(gap))
+
+
+class PricedAdversary:
+    """One variable for the worst cost of each part, or of each group of many parts."""
+
+    def __init__(self, problem: TwoStage, recourse: Recourse, region: Region, solver: str) -> None:
+        self.problem, self.solver = problem, solver
+        self.costing = Costing(problem, recourse, region, priced=False)
+        parts = self.costing.parts
+        self.group = np.arange(parts) * min(MAX_GROUPS, parts) // parts
+        self.cost = np.ones(self.group.max() + 1)
+        self.lower = np.full(len(self.cost), -np.inf)
+        self._last, self._failed = region.nominal[None], region.nominal[None][:0]
+        self._rng = np.random.default_rng(0)
+
+    def respond(self, x: Floats, effort: Effort, tolerance: float) -> Response:
+        worst = _Worst(self.costing, x, tolerance)
+        try:
+            worst.visit(np.concatenate([self._last, self._failed]))
+            with suppress(OutOfTime):
+                worst.climb(STEPS[effort])
+                if effort > Effort.SEARCH:
+                    self._prove(worst, effort)
+        except Bottomless:
+            return unbounded(x, len(self.cost), WorstCase(self._last, np.ones(1)))
+        except Unserved as failed:
+            points = np.unique(failed.scenarios, axis=0)
+            self._failed = np.concatenate([points, self._failed])[:REMEMBERED]
+            on_aux = np.zeros((len(failed.cuts.bound), len(self.cost)))
+            return unserved(failed.cuts._replace(on_aux=on_aux), points)
+        self._last = last = worst.scenario[None]
+        gradients = group_sums(self.group, np.ones(len(self.group)), worst.gradient)
+        cuts = tangents(x, totals_by(self.group, worst.value), gradients, np.eye(len(gradients)))
+        upper = float(np.maximum(worst.upper, worst.value).sum())
+        return Response(cuts, float(worst.value.sum()), upper, lambda: WorstCase(last, np.ones(1)))
+
+    def _prove(self, worst: _Worst, effort: Effort) -> None:
+        costing, region = self.costing, self.costing.region
+        blocks, clock = costing.recourse.blocks, costing.recourse.clock
+        in_rows = blocks.in_rows(worst.x) & region.moving
+        if in_rows.any() and effort == Effort.PROVE:
+            noise = self._rng.normal(size=(STARTS, region.size))
+            worst.visit(region.farthest(np.vstack([noise, in_rows, -1.0 * in_rows])))
+            worst.climb(STEPS[effort])
+        with clock.phase("proof"):
+            if (bound := self._step_by_program(worst)) is not None and not in_rows.any():
+                worst.upper = worst.value + max(bound - worst.value.sum(), 0.0) / len(worst.value)
+            if effort < Effort.PROVE or not in_rows.any():
+                return
+            for part in range(0 if blocks.has_cones else costing.parts):
+                self._by_cells(worst, part)
+            if np.isinf(worst.upper).any():
+                self._require_recourse(worst.x)
+
+    def _step_by_program(self, worst: _Worst) -> float | None:
+        """Go to the worst prices, with the other costs taken to first order. Returns that worst."""
+        recourse, blocks, x = self.costing.recourse, self.costing.recourse.blocks, worst.x
+        y = recourse.solve(x, *recourse.cells(worst.scenario[None]), recourse=True).recourse
+        order = np.argsort(blocks.family, kind="stable")
+        y = np.concatenate([y[b, : blocks.families[blocks.family[b]].F.shape[1]] for b in order])
+        held = with_plan(self.problem, x)._first._replace(c=0 * x)
+        slope = (worst.slope - price_rates(blocks) @ y) * blocks.in_rows(x)
+        single = worst_prices(blocks, held, self.costing.region, worst.scenario, slope)
+        solver = "clarabel" if blocks.has_cones and self.solver == "highs" else self.solver
+        found = solve_program(
+            single.program, solver, time_limit=recourse.clock.left(), threads=1,
+            options=tolerances(1e-9, solver),
+        )  # fmt: skip
+        if finished(found).row_duals is None:
+            return None
+        assert found.row_duals is not None
+        start, end = worst.scenario, single.point(found.row_duals)
+        worst.visit(np.array([end, (start + end) / 2]))
+        return single.unit * found.objective
+
+    def _by_cells(self, worst: _Worst, part: int) -> None:
+        costing, region, x = self.costing, self.costing.region, worst.x
+        blocks, own = costing.recourse.blocks, np.flatnonzero(costing.part_of_block == part)
+        lps = [blocks.at_plan(int(b), x, blocks.split(region.nominal)[b]) for b in own]
+        lp, coordinates = side_by_side(lps), blocks.coordinates[own].ravel()
+        real, each = coordinates >= 0, self.problem._periods[0].F.shape[1]
+        y_period = np.concatenate([blocks.periods[b] for b in own.tolist()]).repeat(each)
+        periods = y_period, coordinates // self.problem._periods[0].G.shape[1]
+        engine = Engine(
+            "highs" if self.solver == "clarabel" else self.solver, 1, costing.recourse.clock
+        )
+        cell = Cell.whole(region, coordinates)
+
+        def visit(move: Floats) -> float:
+            scenario = worst.scenario.copy()
+            scenario[coordinates[real]] = region.nominal[coordinates[real]] + move[real]
+            worst.visit(scenario[None])
+            return float(worst.value[part])
+
+        def report(upper: float) -> None:
+            worst.upper[part] = min(worst.upper[part], upper)
+
+        is_wide = np.count_nonzero(cell.upper - cell.lower) > MOST_AXES
+        for local in (True, False) if is_wide and np.ptp(y_period) else (False,):
+            if worst.is_open(part):
+                rules = BlockRules(lp, periods, local, engine)
+                if local or len(rules.system.y) * rules.in_rows.sum() <= MOST_COEFFICIENTS:
+                    refine(rules, cell, visit, worst.tolerance / costing.parts, report)
+
+    def _require_recourse(self, x: Floats) -> None:
+        answer = self._without_costs.respond(x, Effort.PROVE, 1.0)
+        if answer.value == np.inf:
+            on_x, on_aux, bound = answer.cuts
+            rays = ~on_aux.any(axis=1)
+            cuts = Cuts(on_x[rays], on_aux[rays, :0], bound[rays])
+            raise Unserved(cuts, answer.worst_case().points, None)
+
+    @cached_property
+    def _without_costs(self) -> RobustAdversary:
+        problem, own = costless(self.problem), self.costing.recourse
+        recourse = Recourse(find_blocks(problem), own.threads, own.clock)
+        return RobustAdversary(problem, recourse, self.costing.region, self.solver)

@@ -1,0 +1,97 @@
+"""A rule for the recourse of one fixed plan on a part of a set, which bounds its cost there."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.formulations.assembly import typical_size
+from gridhedge.formulations.blocks import BlockLP
+from gridhedge.formulations.lifting import Lifting
+from gridhedge.formulations.problem import FirstStage
+from gridhedge.formulations.rules.counterpart import Features, RuleProgram, Sight
+from gridhedge.formulations.rules.expansion import Forms
+from gridhedge.formulations.rules.lazy import Engine
+from gridhedge.formulations.rules.lots import Layout, Lot
+from gridhedge.formulations.rules.system import ONE, System, reduced
+from gridhedge.kernels.arrays import Floats, Ints, Sparse
+
+
+class Rule(NamedTuple):
+    """The program of a rule that is linear in the shares `felt`. Its objective is the cost at 0."""
+
+    program: RuleProgram
+    felt: Ints
+    of_shares: Sparse
+
+
+class BlockRules:
+    """The rows of `lp` in its moves δ, reduced once. Rows that a rule has needed stay active.
+
+    `period` numbers each y and each coordinate. A `local` rule sees only its own period.
+    """
+
+    def __init__(self, lp: BlockLP, period: tuple[Ints, Ints], local: bool, engine: Engine) -> None:
+        (m, n), (lower, upper), self.engine = lp.F.shape, lp.y_bounds, engine
+        low, high, eye = np.isfinite(lower), np.isfinite(upper), sparse.eye_array(n, format="csr")
+        self.in_rows = np.asarray(abs(lp.H).sum(axis=0) > 0)
+        axes, constant = (
+            np.flatnonzero(self.in_rows),
+            np.concatenate([-lp.r, -lower[low], upper[high]]),
+        )
+        on_y, on_moves = sparse.vstack([lp.F, eye[low], -eye[high]]), -lp.H[:, axes]
+        on_moves.resize((len(constant), len(axes)))
+        rows = sparse.hstack([on_y, on_moves, sparse.csr_array(constant[:, None])], format="csr")
+        more = np.zeros(len(axes) + 1)
+        whole = System(
+            rows,
+            np.append(lp.equality, np.zeros(len(constant) - m, bool)),
+            np.arange(len(constant)) >= m,
+            sparse.csr_array(np.append(lp.d, more)[None]),
+            np.arange(n),
+            np.full(len(more), ONE),
+            np.append(axes, ONE),
+        )
+        y_stage, xi_stage = (own.astype(float) * local for own in period)
+        memory, zero = 1.0 if local else math.inf, np.zeros(lp.H.shape[1])
+        self.system, recovery = reduced(whole, y_stage, xi_stage, memory, zero)
+        self.prices = sparse.csr_array(lp.D.T @ recovery)  # how the cost grows with each move
+        kept = self.system.y
+        self._layout = Layout(
+            y_stage[kept], xi_stage, period[0][kept], 0 * kept, 0 * period[1], memory
+        )
+        self.money = typical_size(self.system.cost.data, self.prices.data)
+        self._active = self.system.equality | self.system.basic
+
+    def on(self, lifting: Lifting) -> Rule:
+        """The caller adds what the cost may gain away from the lifting's centre."""
+        none, nothing = np.zeros(0), np.zeros(0, bool)
+        first = FirstStage(none, none, none, nothing, sparse.csr_array((0, 0)), none, none, nothing)
+        system = replace(self.system, cost=self.system.cost + lifting.centre[None] @ self.prices)
+        system = replace(system, cost=sparse.csr_array(system.cost))
+        lot = Lot(
+            system, first, lifting, self._layout, np.zeros(0, int), np.arange(len(lifting.centre)),
+            nothing, system.y, self.money, self._active,
+        )  # fmt: skip
+        felt = np.flatnonzero(self.in_rows[lifting.coordinate])
+        of_shares = sparse.eye_array(len(lifting), format="csr")[felt]
+        sight = Sight(lot, Features(of_shares, sparse.csr_array(lifting.P[:, felt]), felt))
+        program = RuleProgram(
+            sight, sight.widest, (none, none), self.engine, np.zeros(len(lifting))
+        )
+        return Rule(program, felt, of_shares)
+
+
+def cost_rates(rule: Rule) -> Forms:
+    """How the rule's cost at the centre's prices grows with each share."""
+    _, feature, slopes = rule.program.expansion.slopes(rule.program.lot.system.cost)
+    return slopes.mixed(sparse.csr_array(rule.of_shares[feature].T))
+
+
+def moves_of(lower: Floats, upper: Floats, centre: Floats) -> tuple[Ints, Floats]:
+    """The coordinate and the step of each share, from a centre within these limits."""
+    steps = np.column_stack([upper - centre, lower - centre])
+    coordinate, side = np.nonzero(steps)
+    return coordinate, steps[coordinate, side]

@@ -1,0 +1,42 @@
+"""Groups of rows whose slacks lie in second-order cones."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gridhedge.kernels.arrays import Floats, Ints
+
+
+class RowCones(NamedTuple):
+    """`rows` lists the groups end to end. The first row of each bounds the norm of the others."""
+
+    rows: Ints
+    sizes: Ints
+
+    @classmethod
+    def stacked(cls, parts: Sequence["RowCones"], heights: Sequence[int]) -> "RowCones":
+        """For matrices of these heights, one below the other."""
+        starts = np.cumsum([0, *heights])
+        rows = (part.rows + start for part, start in zip(parts, starts, strict=False))
+        sizes = (part.sizes for part in parts)
+        return cls(np.concatenate([NO_CONES.rows, *rows]), np.concatenate([NO_CONES.sizes, *sizes]))
+
+    @property
+    def starts(self) -> Ints:
+        return np.cumsum(self.sizes) - self.sizes
+
+    def repeated(self, count: int, height: int) -> "RowCones":
+        rows = (height * np.arange(count)[:, None] + self.rows).ravel()
+        return RowCones(rows, np.tile(self.sizes, count))
+
+    def levelled(self, sizes: Floats, fallback: Floats) -> Floats:
+        """A size for each row, or its fallback if it is 0. A cone's rows share the greatest."""
+        both = np.array([sizes, fallback])
+        if len(self.rows):
+            greatest = np.maximum.reduceat(both[:, self.rows], self.starts, axis=1)
+            both[:, self.rows] = greatest.repeat(self.sizes, axis=1)
+        return np.where(both[0] > 0, both[0], both[1])
+
+
+NO_CONES = RowCones(np.zeros(0, int), np.zeros(0, int))

@@ -1,0 +1,135 @@
+"""The three steps of Li et al.: a linear flow, its worst cases, and then a cone program on those.
+
+The cone program sees only some points of the set, so it proves a lower bound. Its plan is searched
+again on the whole set, which gives its cost and whatever upper bound can be proven with cones.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gridhedge.formulations.adversaries import simplest
+from gridhedge.formulations.clock import Clock
+from gridhedge.formulations.derived import with_plan
+from gridhedge.formulations.distributions import Empirical
+from gridhedge.formulations.mean_shift import MeanShift
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.record import ABSOLUTE_GAP, Callback
+from gridhedge.formulations.region import Region
+from gridhedge.formulations.result import Result, Status
+from gridhedge.formulations.solve import solve_from
+from gridhedge.kernels.arrays import Floats
+from gridhedge.kernels.jit import thread_count
+from gridhedge.network.dispatch import Dispatcher
+from gridhedge.network.formulate import Formulation, formulate
+from gridhedge.network.settling import Solved, Step
+from gridhedge.network.study import Study, about
+from gridhedge.network.uncertainty import Uncertainty
+
+ROUNDS = 5  # of adding points at which the refined plan has no dispatch
+
+
+def three_steps(study: Study, callback: Callback | None) -> Solved:
+    settings, clock = study._file.solver, Clock(study._file.solver.time_limit_s)
+    threads, steps = thread_count(settings.threads), list[Step]()
+
+    def run(
+        name: str, problem: TwoStage, risk: Uncertainty, method: str, start: Floats | None = None
+    ) -> Result:
+        with about(f"{study._path}: solver"):
+            options = method, settings.solver, settings.gap, clock.left(), threads, callback
+            own = solve_from(start, problem, risk, *options)
+        values = own.objective, own.lower_bound, own.upper_bound, own.seconds["total"]
+        steps.append(Step(name, str(own.status), *values))
+        return own
+
+    def solved(own: Study, formulation: Formulation, result: Result) -> Solved:
+        dispatcher = None if result.x is None else Dispatcher(own, None, result.x, threads)
+        return Solved(formulation, result, dispatcher, steps=tuple(steps))
+
+    linear, conic = formulate(study), formulate(study._with_cones())
+    by_samples = study._file.flow.refine == "samples"
+    with about(f"{study._path}: flow"):
+        if linear.rule:
+            raise ValueError("refine ends with cones, which a decision rule does not take")
+        if by_samples and not isinstance(linear.uncertainty, MeanShift):
+            raise ValueError('refine = "samples" needs uncertainty.model = "mean_shift"')
+    is_points = isinstance(simplest(linear.uncertainty), Region)
+    method = "ccg" if is_points and settings.method == "auto" else settings.method
+    second = run("Linear flow", linear.problem, linear.uncertainty, method)
+    if second.x is None or second.status == Status.STOPPED:
+        return solved(study, linear, _unrefined(second))
+    risk = known_cases(linear.uncertainty, second, by_samples)
+    for _ in range(ROUNDS):
+        third = run("Cone program", conic.problem, risk, "auto", second.x)
+        if third.x is None and third.status == Status.STOPPED:
+            return solved(study, linear, _unrefined(second))
+        if third.x is None or risk is linear.uncertainty:
+            return solved(study._with_cones(), conic, third)
+        again = run(
+            "Worst case of its plan",
+            with_plan(conic.problem, third.x),
+            conic.uncertainty,
+            "benders",
+        )
+        if again.status != Status.INFEASIBLE or by_samples:
+            break
+        assert again.worst_case is not None
+        risk = _also_serving(risk, again.worst_case.points)
+    return solved(study._with_cones(), conic, _joined(third, again, by_samples, settings.gap))
+
+
+def known_cases(uncertainty: Uncertainty, result: Result, by_samples: bool) -> Uncertainty:
+    """What the cone program plans for."""
+    case = result.worst_case
+    assert case is not None
+    if isinstance(uncertainty, Empirical):
+        return uncertainty
+    if by_samples:
+        assert isinstance(uncertainty, MeanShift)
+        case = uncertainty.distribution(case.points[0])
+    elif isinstance(simplest(uncertainty), Region):
+        points = np.unique([*result._scenarios, *case.points], axis=0)
+        return Empirical(points, cvar_weight=1, cvar_level=1)
+    return Empirical(case.points, case.weights)
+
+
+def _also_serving(risk: Uncertainty, points: Floats) -> Empirical:
+    """The points need a dispatch, but have next to no weight in a mean."""
+    assert isinstance(risk, Empirical)
+    weights = np.append(risk.weights, np.full(len(points), 1e-12))
+    options = {"cvar_weight": risk.cvar_weight, "cvar_level": risk.cvar_level}
+    return Empirical(np.vstack([risk.samples, points]), weights, **options)
+
+
+def _unrefined(result: Result) -> Result:
+    if result.x is None:
+        return result
+    message = "stopped before the plan was refined; the bounds hold for the linear flow"
+    return replace(result, status=Status.STOPPED, message=message)
+
+
+def _joined(third: Result, again: Result, by_samples: bool, gap: float) -> Result:
+    """Shifted samples lie outside the set, so they prove no lower bound for it."""
+    lower = -math.inf if by_samples else third.lower_bound
+    stopped = Status.STOPPED in (third.status, again.status)
+    status = Status.STOPPED if stopped else Status.APPROXIMATE
+    if again.x is None:
+        message = "the refined plan " + (
+            "has not been searched again" if stopped else "lacks a dispatch somewhere in the set"
+        )
+        return replace(
+            third, status=status, message=message, lower_bound=lower, upper_bound=math.inf
+        )
+    upper, message = (
+        again.upper_bound,
+        "the plan was refined for the worst cases of the linear flow",
+    )
+    if math.isfinite(upper) and upper - lower <= max(gap * abs(upper), ABSOLUTE_GAP):
+        status, message = Status.OPTIMAL, ""
+    lower, cost = min(lower, upper), max(again.objective, min(lower, upper))
+    return replace(
+        third, status=status, message=message, objective=cost, lower_bound=lower, upper_bound=upper,
+        worst_case=again.worst_case,
+    )  # fmt: skip

@@ -174,7 +174,9 @@ def _repeat(
             spans.append(time.perf_counter() - start)
             sender.send(("timing", False))
 
-    answer = side.run(Trial(settings.size, number, settings.threads, settings.time_limit, timed))
+    answer = side.run(
+        Trial(settings.size, number, settings.threads, settings.time_limit, timed, spans.append)
+    )
     if len(spans) != 1:
         raise RuntimeError(f"a side must enter trial.timed() once, not {len(spans)} times")
     return spans[0], answer

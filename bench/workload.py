@@ -29,13 +29,17 @@ class Size(StrEnum):
 
 @dataclass(frozen=True)
 class Trial:
-    """One call of a side. Only what it does inside `with trial.timed():`, once, is timed."""
+    """One call of a side. Only what it does inside `with trial.timed():`, once, is timed.
+
+    A side that learns only afterwards which of its attempts counts calls `took` instead.
+    """
 
     size: Size
     number: int  # of the repeat, from 0
     threads: int
     time_limit: float
     timed: Callable[[], AbstractContextManager[None]]
+    took: Callable[[float], object] = float
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """A rule for the recourse of one fixed plan on a part of a set, which bounds its cost there."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from gridhedge.formulations.assembly import typical_size
-from gridhedge.formulations.blocks import BlockLP
+from gridhedge.formulations.blocks import BlockLP, Blocks
 from gridhedge.formulations.lifting import Lifting
 from gridhedge.formulations.problem import FirstStage
 from gridhedge.formulations.rules.counterpart import Features, RuleProgram, Sight
@@ -17,6 +18,8 @@ from gridhedge.formulations.rules.lazy import Engine
 from gridhedge.formulations.rules.lots import Layout, Lot
 from gridhedge.formulations.rules.system import ONE, System, reduced
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
+
+MOST_COEFFICIENTS = 30_000
 
 
 class Rule(NamedTuple):
@@ -65,6 +68,17 @@ class BlockRules:
         self.money = typical_size(self.system.cost.data, self.prices.data)
         self._active = self.system.equality | self.system.basic
 
+    @classmethod
+    def in_turn(
+        cls, lp: BlockLP, period: tuple[Ints, Ints], is_wide: bool, engine: Engine
+    ) -> Iterator["BlockRules"]:
+        """Local rules first if the block is wide; then, unless too large, those that see all."""
+        if is_wide and np.ptp(period[0]):
+            yield (rules := cls(lp, period, True, engine))
+            if len(rules.system.y) * rules.in_rows.sum() > MOST_COEFFICIENTS:
+                return
+        yield cls(lp, period, False, engine)
+
     def on(self, lifting: Lifting) -> Rule:
         """The caller adds what the cost may gain away from the lifting's centre."""
         none, nothing = np.zeros(0), np.zeros(0, bool)
@@ -95,3 +109,11 @@ def moves_of(lower: Floats, upper: Floats, centre: Floats) -> tuple[Ints, Floats
     steps = np.column_stack([upper - centre, lower - centre])
     coordinate, side = np.nonzero(steps)
     return coordinate, steps[coordinate, side]
+
+
+def periods_of(blocks: Blocks, own: Ints) -> tuple[Ints, Ints]:
+    """The period of each y and of each coordinate, for some blocks side by side."""
+    each = blocks.families[blocks.family[own[0]]].F.shape[1] // len(blocks.periods[own[0]])
+    size = max(blocks.xi_size // sum(map(len, blocks.periods)), 1)
+    periods = np.concatenate([blocks.periods[b] for b in own.tolist()])
+    return periods.repeat(each), blocks.coordinates[own].ravel() // size

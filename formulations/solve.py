@@ -12,8 +12,6 @@ import numpy as np
 from gridhedge.formulations import checks
 from gridhedge.formulations.adversaries import Risk, adversary_for, simplest, with_free_mean
 from gridhedge.formulations.adversaries.base import Adversary, Effort
-from gridhedge.formulations.adversaries.empirical import SampleAdversary
-from gridhedge.formulations.adversaries.moments import MomentAdversary
 from gridhedge.formulations.adversaries.priced import PricedAdversary
 from gridhedge.formulations.adversaries.product import marginals
 from gridhedge.formulations.adversaries.robust import RobustAdversary
@@ -25,20 +23,21 @@ from gridhedge.formulations.copies import require_resolvable
 from gridhedge.formulations.derived import costless, far_plans
 from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.extensive import counterpart, solve_counterpart
-from gridhedge.formulations.loop.master import Master
-from gridhedge.formulations.loop.nodes import PROOF_SHARE, Cutter, Unbounded
-from gridhedge.formulations.loop.scenarios import ScenarioMaster, generate
-from gridhedge.formulations.loop.search import search
-from gridhedge.formulations.mean_support import KnownMean
-from gridhedge.formulations.moments.method import (
+from gridhedge.formulations.hoping import (
     Hoping,
     LacksRecourse,
     ceiling,
+    may_not_prove,
     members_of,
     moment_members,
     take_over,
     why_open,
 )
+from gridhedge.formulations.loop.master import Master
+from gridhedge.formulations.loop.nodes import PROOF_SHARE, Cutter, Unbounded
+from gridhedge.formulations.loop.scenarios import ScenarioMaster, generate
+from gridhedge.formulations.loop.search import search
+from gridhedge.formulations.mean_support import KnownMean
 from gridhedge.formulations.moments.sdp import VertexMaster
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import ABSOLUTE_GAP, Callback, Record, Stop
@@ -224,7 +223,11 @@ class _Run:
         message, record, clock = "", self.record, self.record.clock
         try:
             clock.check()
-            if start is not None and method not in RULES and not self._may_not_prove():
+            if (
+                start is not None
+                and method not in RULES
+                and not may_not_prove(self.adversary, self.blocks)
+            ):
                 self._begin_with(record.rounded(start))
             ending = self._rule(method) if method in RULES else self._finish(method)
             if (
@@ -249,15 +252,9 @@ class _Run:
         return self.record.result(ending, method, self.chosen, message)
 
     def _finish(self, method: str) -> Status:
-        if self._may_not_prove():
+        if may_not_prove(self.adversary, self.blocks):
             return self._search_then_bound(method)
         return self._loop(method)
-
-    def _may_not_prove(self) -> bool:
-        members = list(members_of(self.adversary))
-        if self.blocks.has_cones and not all(isinstance(own, SampleAdversary) for own in members):
-            return True
-        return any(isinstance(own, MomentAdversary | PricedAdversary) for own in members)
 
     def _loop(self, method: str) -> Status:
         return {"extensive": self._extensive, "benders": self._benders}.get(
@@ -310,7 +307,7 @@ class _Run:
             if self.record.proven:
                 return f"this is the best {method} rule; another policy may cost less"
             return f"no {method} rule keeps every row, but another policy may"
-        if ending == Status.APPROXIMATE and self._may_not_prove():
+        if ending == Status.APPROXIMATE and may_not_prove(self.adversary, self.blocks):
             return self.remark or why_open(moment_members(self.adversary), self.record.upper)
         if ending == Status.APPROXIMATE:
             return (

@@ -1,10 +1,12 @@
-"""The recourse kernel's counterpart for rows in second-order cones, on Clarabel.
+"""The recourse kernel's counterpart for rows in second-order cones.
 
 An interior point cannot settle a program on the very edge of feasibility. So a point that is not
 cleanly solved gets a second program, for the least violation of its rows: the duals of that are
-the ray, and a violation within the tolerance is forgiven.
+the ray, and a violation within the tolerance is forgiven. Clarabel takes what the kernel will not
+vouch for.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,31 +14,70 @@ from scipy import sparse
 
 from gridhedge.kernels.arrays import Floats, Ints, Mask, Sparse
 from gridhedge.kernels.batch import Terms
-from gridhedge.kernels.jit import run_each
+from gridhedge.kernels.interior import prepare, solve_each
+from gridhedge.kernels.jit import each_of
 from gridhedge.kernels.recourse import Batch, Sums
 from gridhedge.kernels.row_cones import RowCones
-from gridhedge.kernels.solvers import Cones, Program, SolverError
+from gridhedge.kernels.solvers import Cones, Outcome, Program, SolverError, solve_program
+from gridhedge.kernels.standard_form import equilibrate
 
 FORGIVEN = 1e-7  # of the size of the right-hand side
-ACCURATE = 1e-7  # the residuals and the gap of an answer that counts, where 1e-9 was asked for
-ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {},
-    {"equilibrate_enable": False},
-    {"static_regularization_constant": 1e-11},
-)
+ACCURATE = 1e-7  # the residuals and the gap of an answer that counts
+HOPELESS = 1e-2  # an error that other pivots will not mend, as where there is no solution
+PIVOTS = (1e-12, 1e-6), (1e-11, 1e-8), (1e-12, 3e-5)  # the least of each kind, attempt by attempt
+VALUES_AT_ONCE = 1 << 20
 
 
-class _Answer(NamedTuple):
-    """If there is no recourse, the cost is inf and the duals are a ray that gains `violation`."""
+class _Form:
+    """min c'y over  b − A y ∈ K:  `equal` zeros, rows that are not negative, and then cones."""
 
-    cost: float
-    violation: float
-    y: Floats
+    def __init__(self, A: Sparse, equal: int, sizes: Ints) -> None:
+        self.A, self.equal, self.sizes = A, equal, sizes
+        self._prepared = prepare(A, equal, sizes)
+
+    def solve(self, C: Floats, B: Floats) -> tuple[Floats, Floats, Mask]:
+        """y and the duals for each row of C and B, and whether they count."""
+        Y, Z, errors = np.zeros(C.shape), np.zeros(B.shape), np.full(len(C), np.inf)
+        for pivots in PIVOTS if self._prepared else ():
+            if not len(own := np.flatnonzero(errors > ACCURATE)):
+                break
+            y, z, error = Y[own], Z[own], errors[own]
+            assert self._prepared is not None
+            c, b = np.ascontiguousarray(C[own]), np.ascontiguousarray(B[own])
+            solve_each(*self._prepared, c, b, y, z, np.array(pivots), error)
+            Y[own], Z[own], errors[own] = y, z, error
+            errors[own[error > HOPELESS]] = -np.inf
+        return Y, Z, np.abs(errors) <= ACCURATE
+
+    def program(self, c: Floats, b: Floats) -> Program:
+        A, linear, free = self.A, len(b) - int(self.sizes.sum()), np.full(len(c), np.inf)
+        lower = np.where(np.arange(linear) < self.equal, b[:linear], -np.inf)
+        cones = Cones(-A[linear:], b[linear:], tuple(self.sizes.tolist()))
+        return Program(c, A[:linear], lower, b[:linear], -free, free, cones=cones)
+
+    def by_any_means(self, c: Floats, b: Floats, kernel: bool) -> tuple[Floats, Floats] | Outcome:
+        if kernel and (found := self.solve(c[None], b[None]))[2][0]:
+            return found[0][0], found[1][0]
+        try:
+            own = solve_program(self.program(c, b), "clarabel", threads=1).unless_interrupted()
+        except SolverError:
+            return Outcome.INACCURATE
+        if own.z is None or own.row_duals is None or own.cone_duals is None:
+            return own.outcome
+        return own.z, np.append(-own.row_duals, own.cone_duals)
+
+
+class _Answers(NamedTuple):
+    cost: Floats
+    violation: Floats
+    recourse: Floats
     duals: Floats
+    slopes: Floats
+    gradients: Floats
 
 
 class ConicRecourse:
-    """Like `RecourseLP`. Clarabel's form is  b − A y ∈ K,  where b = offset − `gather` r."""
+    """Like `RecourseLP`. In its form, b = offset − `gather` r, and y is in the units `unit`."""
 
     def __init__(
         self,
@@ -47,14 +88,19 @@ class ConicRecourse:
         sizes: tuple[int, int],
         cones: RowCones,
     ) -> None:
-        (m, n), (lower, upper) = F.shape, y_bounds
-        self.terms, self.sizes, self.work = terms, sizes, 3000 * F.nnz
-        largest, fallback = abs(F).max(axis=1).toarray().ravel() if n else np.zeros(m), np.zeros(m)
+        (m, n), self.terms, self.sizes, self.work = F.shape, terms, sizes, 300 * F.nnz + 1
+        self.unit = equilibrate(F, np.zeros(n))[1]
+        self.unit /= _typical(self.unit[None])[0]
+        F, (lower, upper) = (
+            F @ sparse.diags_array(self.unit),
+            (side / self.unit for side in y_bounds),
+        )
+        largest, fallback, entries = np.zeros(m), np.zeros(m), sparse.coo_array(F)
+        np.maximum.at(largest, entries.row, np.abs(entries.data))
         np.maximum.at(fallback, terms.row, np.abs(terms.value))
         size = cones.levelled(largest, fallback)
         rows = sparse.diags_array(1 / np.where(size > 0, size, 1.0), format="csr")
-        plain = np.setdiff1d(np.flatnonzero(~equality), cones.rows)
-        fixed = lower == upper
+        plain, fixed = np.setdiff1d(np.flatnonzero(~equality), cones.rows), lower == upper
         low, high = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
         eye, none = sparse.eye_array(n, format="csr"), sparse.csr_array((n, m))
         parts = [rows[equality], none[fixed], rows[plain], none[low], none[high], rows[cones.rows]]
@@ -62,17 +108,14 @@ class ConicRecourse:
         on_y[1], on_y[3], on_y[4] = eye[fixed], eye[low], -eye[high]
         offsets = [np.zeros(part.shape[0]) for part in parts]
         offsets[1], offsets[3], offsets[4] = -lower[fixed], -lower[low], upper[high]
-        self.gather, self.A = sparse.vstack(parts, format="csr"), -sparse.vstack(on_y, format="csc")
-        self.offset, self.cones = np.concatenate(offsets), cones
-        self.equal, self.linear = (
-            int(equality.sum() + fixed.sum()),
-            self.A.shape[0] - len(cones.rows),
-        )
+        self.gather, self.offset = sparse.vstack(parts, format="csr"), np.concatenate(offsets)
+        equal, linear = int(equality.sum() + fixed.sum()), len(self.offset) - len(cones.rows)
+        self.form = _Form(-sparse.vstack(on_y, format="csr"), equal, cones.sizes)
         # Adding this to a slack moves it inside every cone but that of the equalities.
-        self.inward = 1.0 * (np.diff(self.gather.indptr) > 0)
-        self.inward[: self.equal] = self.inward[self.linear :] = 0.0
-        self.inward[self.linear + cones.starts] = 1.0
-        self._workers: dict[int, _Worker] = {}
+        self.inward = np.ones(len(self.offset))
+        self.inward[:equal] = self.inward[linear:] = 0.0
+        self.inward[linear + cones.starts] = 1.0
+        self.doubtful = 0
 
     def solve(
         self,
@@ -86,138 +129,108 @@ class ConicRecourse:
         **wanted: bool,
     ) -> Batch:
         """`slot` has no bearing, since an interior point has no warm start."""
-        count, threads = len(points), max(min(threads, len(points)), 1)
+        count, step = (
+            len(points),
+            max(VALUES_AT_ONCE // (len(self.offset) + len(self.terms.row)), 1),
+        )
+        step, chunks = max(min(step, -(-count // threads)), 1), []
+        for variant in np.unique(variants):
+            own = np.flatnonzero(variants == variant)
+            chunks += np.split(own, np.arange(step, len(own), step))
         widths = {"gradients": self.sizes[0], "slopes": self.sizes[1]}
-        widths |= {"duals": self.gather.shape[1], "recourse": self.A.shape[1]}
+        widths |= {"duals": self.gather.shape[1], "recourse": len(self.unit)}
         out = {name: np.zeros((count * wanted.get(name, False), n)) for name, n in widths.items()}
         cost, violation = np.zeros((2, count))
 
-        def work(thread: int) -> Floats:
-            summed = np.zeros((sums.count if sums else 0, self.sizes[0]))
-            for k in range(thread, count, threads):
-                found, own = self._one(self._workers[thread], x, points[k], int(variants[k]))
-                cost[k], violation[k] = found.cost, found.violation
-                for name, table in out.items():
-                    table[k : k + 1] = own[name]
-                if sums and np.isfinite(found.cost):
-                    summed[sums.group[k]] += sums.share[k] * own["gradients"]
+        def work(own: Ints) -> Floats:
+            found = self._at(np.append(x, 1.0), points[own], int(variants[own[0]]))
+            cost[own], violation[own] = found.cost, found.violation
+            for name, table in out.items():
+                if len(table):
+                    table[own] = getattr(found, name)
+            summed, served = np.zeros((sums.count if sums else 0, len(x))), np.isfinite(found.cost)
+            if sums:
+                shares = sums.share[own, None] * found.gradients
+                np.add.at(summed, sums.group[own[served]], shares[served])
             return summed
 
-        for thread in set(range(threads)) - self._workers.keys():
-            self._workers[thread] = _Worker(self)
-        return Batch(cost, violation, sums=np.sum(run_each(work, range(threads)), axis=0), **out)
+        nothing = np.zeros((sums.count if sums else 0, len(x)))
+        return Batch(cost, violation, sums=sum(each_of(chunks, work, threads), nothing), **out)
 
-    def _one(
-        self, worker: "_Worker", x: Floats, point: Floats, variant: int
-    ) -> tuple[_Answer, dict[str, Floats]]:
-        terms, (x_size, width) = self.terms, self.sizes
+    def _at(self, x: Floats, points: Floats, variant: int) -> _Answers:
+        terms, xi = self.terms, np.column_stack([points, np.ones(len(points))])
         own = np.concatenate([np.arange(*span) for span in terms.spans[variant].astype(int)])
-        row, j, k, value = (a[own] for a in (terms.row, terms.x_index, terms.xi_index, terms.value))
-        at_x, at_xi = np.append(x, 1.0)[j], np.append(point, 1.0)[k]
-        r = np.bincount(row, value * at_x * at_xi, self.gather.shape[1])
-        own, weight = np.arange(*terms.price_spans[variant].astype(int)), terms.weight[variant]
-        column, priced, price = terms.price_column[own], terms.price_xi[own], terms.price_value[own]
-        d = terms.costs[terms.cost_of[variant]] + np.bincount(
-            column, price * point[priced], self.A.shape[1]
+        row, j, k = (a[own].astype(int) for a in (terms.row, terms.x_index, terms.xi_index))
+        value, priced = terms.value[own], slice(*terms.price_spans[variant])
+        H = sparse.csr_array((value * x[j], (row, k)), (self.gather.shape[1], xi.shape[1]))
+        places = terms.price_xi[priced].astype(int), terms.price_column[priced].astype(int)
+        D = sparse.csr_array((terms.price_value[priced], places), (xi.shape[1], len(self.unit)))
+        C = terms.weight[variant] * (terms.costs[terms.cost_of[variant]] + xi @ D) * self.unit
+        B = self.offset - (self.gather @ (H @ xi.T)).T
+        # A limit that is far from binding says nothing of the size of y.
+        money, size = _typical(C), _typical(np.where(self._is_limit, np.minimum(B, 0.0), B))
+        C, B = C / money[:, None], B / size[:, None]
+        Y, Z, solved = self.form.solve(C, B)
+        cost, violation = np.zeros((2, len(C)))
+        for i in np.flatnonzero(~solved):
+            cost[i], Y[i], Z[i] = self._settle(C[i], B[i])
+        gain = -size * (B * Z).sum(axis=1)
+        violation, served = np.where(cost == np.inf, gain, 0.0), cost == 0
+        Y, scale = Y * size[:, None] * self.unit, np.where(served, money, 1.0)
+        duals = scale[:, None] * (Z @ self.gather)
+        slopes = duals @ H + terms.weight[variant] * np.where(served[:, None], Y, 0.0) @ D.T
+        by_entry = sparse.csr_array((value, (np.arange(len(j)), j)), (len(j), len(x)))
+        gradients = (duals[:, row] * xi[:, k]) @ by_entry
+        cost = np.where(served, money * gain, cost)
+        return _Answers(cost, violation, Y, duals, slopes[:, :-1], gradients[:, :-1])
+
+    def _settle(self, c: Floats, b: Floats) -> tuple[float, Floats, Floats]:
+        """0 and a solution; inf and a ray; or −inf."""
+        self.doubtful += 1
+        form, equal, nothing = self.form, self.form.equal, np.full(len(c), np.nan)
+        sides = np.concatenate([b[:equal], -b[:equal], [0.0], b[equal:]])
+        least = self._elastic.by_any_means(np.append(0 * c, 1.0), sides, True)
+        if not isinstance(least, Outcome):
+            y, z = least
+            if -sides @ z > FORGIVEN:
+                return (
+                    np.inf,
+                    nothing,
+                    np.append(z[:equal] - z[equal : 2 * equal], z[2 * equal + 1 :]),
+                )
+            eased = b + (max(y[-1], 0.0) + FORGIVEN) * self.inward  # with y just inside its rows
+            eased[:equal] = (form.A @ y[:-1])[:equal]
+            for own, kernel in ((b, False), (eased, True)):
+                if (found := form.by_any_means(c, own, kernel)) is Outcome.UNBOUNDED:
+                    return -np.inf, nothing, 0 * b
+                if not isinstance(found, Outcome):
+                    return 0.0, *found
+        raise SolverError(
+            "Clarabel could not settle a recourse problem with cones; the likely cause is"
+            " coefficients of very different sizes, or cones with no point inside them.",
+            form.program(c, b),
         )
-        found = worker.solve(weight * d, self.offset - self.gather @ r)
-        duals = self.gather.T @ found.duals
-        slopes = np.bincount(k, duals[row] * value * at_x, width + 1)[:-1]
-        if np.isfinite(found.cost):
-            slopes = slopes + np.bincount(priced, weight * price * found.y[column], width)
-        gradients = np.bincount(j, duals[row] * value * at_xi, x_size + 1)[:-1]
-        answers = slopes, gradients, duals, found.y
-        names = "slopes", "gradients", "duals", "recourse"
-        return found, {name: np.asarray(a, float) for name, a in zip(names, answers, strict=True)}
 
+    @cached_property
+    def _is_limit(self) -> Any:
+        return (self.inward > 0) & (
+            np.arange(len(self.inward)) < len(self.inward) - self.form.sizes.sum()
+        )
 
-class _Worker:
-    """One thread's solvers, which keep their symbolic factors from point to point."""
-
-    def __init__(self, owner: ConicRecourse) -> None:
-        import clarabel
-
-        self.owner, A, equal = owner, owner.A, owner.equal
-        conic = [clarabel.SecondOrderConeT(int(size)) for size in owner.cones.sizes]
-        zero, positive = clarabel.ZeroConeT, clarabel.NonnegativeConeT
-        # For the least violation t: each equality twice, and then t ≥ 0 and the other rows.
-        give = np.concatenate([np.ones(2 * equal + 1), owner.inward[equal:]])
-        rows = sparse.vstack([A[:equal], -A[:equal], 0 * A[:1], A[equal:]])
-        self._forms = {
-            False: (A, [zero(equal), positive(owner.linear - equal), *conic]),
-            True: (
-                sparse.hstack([rows, sparse.csc_array(-give[:, None])], format="csc"),
-                [positive(owner.linear + equal + 1), *conic],
-            ),
-        }
-        self._solvers: dict[tuple[bool, int], Any] = {}
-
-    def solve(self, d: Floats, b: Floats) -> _Answer:
-        owner, money, equal = self.owner, _typical(d), self.owner.equal
-        unit = _typical(np.where(owner.inward > 0, np.minimum(b, 0.0), b))
-        d, b, nothing = d / money, b / unit, np.full(len(d), np.nan)
-        found = self._run(False, d, b, 1)
-        if not _is_solved(found):
-            sides = np.concatenate([b[:equal], -b[:equal], [0.0], b[equal:]])
-            least = self._run(True, np.append(0 * d, 1.0), sides, len(ATTEMPTS))
-            if not _is_solved(least):
-                raise self._failure(least, d, b)
-            if least.obj_val_dual > FORGIVEN:
-                z = np.array(least.z)
-                ray = np.append(z[:equal] - z[equal : 2 * equal], z[2 * equal + 1 :])
-                return _Answer(np.inf, unit * least.obj_val_dual, nothing, ray)
-            if str(found.status) == "DualInfeasible":
-                return _Answer(-np.inf, 0.0, nothing, 0 * b)
-            found = self._run(False, d, b, len(ATTEMPTS))
-            if not _is_solved(found):  # move the rows to a point that is just inside them
-                slack = b - owner.A @ np.array(least.x)[:-1]
-                eased = b + (least.obj_val + FORGIVEN) * owner.inward
-                eased[:equal] -= slack[:equal]
-                found = self._run(False, d, eased, len(ATTEMPTS))
-            if not _is_solved(found):
-                raise self._failure(found, d, b)
-        y, z = np.array(found.x), np.array(found.z)
-        return _Answer(-money * unit * float(b @ z), 0.0, unit * y, money * z)
-
-    def _run(self, elastic: bool, d: Floats, b: Floats, attempts: int) -> Any:
-        import clarabel
-
-        for attempt in range(attempts):
-            if (solver := self._solvers.get((elastic, attempt))) is None:
-                settings, (A, cones) = clarabel.DefaultSettings(), self._forms[elastic]
-                options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-9)
-                options |= {"verbose": False, "presolve_enable": False, "max_threads": 1}
-                for name, value in (options | ATTEMPTS[attempt]).items():
-                    setattr(settings, name, value)
-                P = sparse.csc_array((len(d), len(d)))
-                solver = clarabel.DefaultSolver(P, d, A, b, cones, settings)
-                self._solvers[elastic, attempt] = solver
-            else:
-                solver.update(q=d, b=b)
-            if _is_solved(found := solver.solve()):
-                break
-        return found
-
-    def _failure(self, found: Any, d: Floats, b: Floats) -> SolverError:
-        own, free = self.owner, np.full(len(d), np.inf)
-        A, linear = own.A.tocsr(), own.linear
-        lower = np.where(np.arange(linear) < own.equal, b[:linear], -np.inf)
-        cones = Cones(-A[linear:], b[linear:], tuple(own.cones.sizes.tolist()))
-        return SolverError(
-            f"Clarabel could not settle a recourse problem (its status is {found.status}); the"
-            " likely cause is coefficients of very different sizes.",
-            Program(d, A[:linear], lower, b[:linear], -free, free, cones=cones),
+    @cached_property
+    def _elastic(self) -> _Form:
+        """For the least violation t: each equality twice, t ≥ 0, and the other rows."""
+        A, equal = self.form.A, self.form.equal
+        give = np.concatenate([np.ones(2 * equal + 1), self.inward[equal:]])
+        rows = sparse.vstack([A[:equal], -A[:equal], sparse.csr_array((1, A.shape[1])), A[equal:]])
+        return _Form(
+            sparse.hstack([rows, sparse.csr_array(-give[:, None])], "csr"), 0, self.form.sizes
         )
 
 
-def _is_solved(found: Any) -> bool:
-    gap = abs(found.obj_val - found.obj_val_dual) / max(abs(found.obj_val), 1.0)
-    status = str(found.status)
-    return status == "Solved" or (
-        status == "AlmostSolved" and max(gap, found.r_prim, found.r_dual) <= ACCURATE
-    )
-
-
-def _typical(values: Floats) -> float:
-    sizes = np.abs(values[values != 0])
-    return float(np.median(sizes[sizes >= 1e-4 * sizes.max()])) if len(sizes) else 1.0
+def _typical(rows: Floats) -> Floats:
+    """The geometric mean of the sizes in each row, leaving out those that are next to 0."""
+    sizes = np.abs(rows)
+    counts = sizes > 1e-4 * sizes.max(axis=1, initial=0.0)[:, None]
+    logs = np.log(np.where(counts, sizes, 1.0)).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
+    return np.asarray(np.exp(logs))

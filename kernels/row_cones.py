@@ -36,7 +36,7 @@ class RowCones(NamedTuple):
         if len(self.rows):
             greatest = np.maximum.reduceat(both[:, self.rows], self.starts, axis=1)
             both[:, self.rows] = greatest.repeat(self.sizes, axis=1)
-        return np.where(both[0] > 0, both[0], both[1])
+        return np.asarray(np.where(both[0] > 0, both[0], both[1]))
 
 
 NO_CONES = RowCones(np.zeros(0, int), np.zeros(0, int))

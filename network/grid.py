@@ -87,7 +87,7 @@ class Grid:
         self.most_added_rating = np.zeros(count - 1)
         self.conductors: list[Conductor] = []
         self.regulators: list[Regulators] = []
-        # Pairs of powers of which one should be 0, under the name of the energy that goes both ways.
+        # Pairs of powers of which one should be 0, named after the energy that goes both ways.
         self.opposed: list[tuple[str, Terms, Terms]] = []
         self.yearly: list[Yearly] = []
         self.measures: dict[str, Terms] = {}  # rates an hour, whose yearly totals are reported

@@ -111,6 +111,11 @@ class FlowLaw(Table):
         """A polygon lies inside the circle P² + Q² ≤ S², and the box |P|, |Q| ≤ S around it."""
         present = grid.feeder.rating_mva
         rated, rating = np.flatnonzero(np.isfinite(present)), grid.added_rating
+        if grid.relaxed:  # it has the current itself, which also caps any false losses
+            most = self.max_loading * (present + grid.most_added_rating)[rated]
+            room = (most**2 - grid.relaxed.current[rated]) * (0.5 / most)
+            grid.model.require("rating", grid.at_lines(rated), room, kind="limit", unit="MVA")
+            rated = rated[grid.most_added_rating[rated] > 0]
         for other in grid.conductors:
             gain = (other.rating_mva - present[other.lines]) * other.chosen
             rating += gain.to(other.lines, len(present))

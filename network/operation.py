@@ -43,8 +43,8 @@ class Operation:
     With periods for each representative day, these two are shares of days. `breaches` lists what a
     rule breaks. `cycled_mwh` is what batteries charge and discharge at once, and `traded_mwh` what
     is bought and sold at once. `renewable_share` is that of the load, and the purchases are from
-    the grid, over all time. Under a law with cones, `cone_slack_mwh` is what lines lose beyond their
-    own flows' due, and `loosest_cone` the most that one does, in MW.
+    the grid, over all time. Under a law with cones, `cone_slack_mwh` is what lines lose beyond
+    what their flows explain, and `loosest_cone` the most that one does, in MW.
     """
 
     costs: dict[str, float]
@@ -79,9 +79,9 @@ class Operation:
         found = []
         if self.has_false_losses:
             found.append(
-                f"the model has {self.false_losses_mwh:,.4g} MWh of false losses, beyond those of the"
-                " AC power flow. It can burn power that a feeder cannot, to earn a negative price,"
-                " lower a voltage or shed a surplus"
+                f"the model has {self.false_losses_mwh:,.4g} MWh of false losses, beyond those of"
+                " the AC power flow. It can burn power that a feeder cannot, to earn a negative"
+                " price, lower a voltage or shed a surplus"
             )
         if self.cycled_mwh:
             found.append(

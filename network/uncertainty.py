@@ -91,9 +91,10 @@ class UncertaintyTable(Table):
         if self.model == "robust" and not self.rule:
             return self._budget(factors)
         if prices := [factor.column for factor in factors.listed if factor.role in IN_COSTS]:
+            who = "a rule" if self.model == "robust" else f'model = "{self.model}"'
             raise ValueError(
-                f'the price {prices[0]!r} is uncertain, and model = "{self.model}" has no valid'
-                f" bounds for that{' under a rule' * (self.model == 'robust')}; list it under certain to use its mean in each period"
+                f"the price {prices[0]!r} is uncertain, and {who} has no valid bounds for that;"
+                " list it under certain to use its mean in each period"
             )
         if self.model == "robust":
             return self._budget(factors)
@@ -149,7 +150,8 @@ class UncertaintyTable(Table):
         if radii == (None, None):
             shift = MeanShift.from_confidence(samples, *levels, **options)
         else:
-            shift = MeanShift(samples, *(np.inf if r is None else r for r in radii), **options)
+            in_all, for_each = (np.inf if radius is None else radius for radius in radii)
+            shift = MeanShift(samples, in_all, for_each, **options)
         return shift, (
             f"the mean of {basis}, shifted in each period by {shift.radius_1.mean():.3g}σ in all"
             f" and {shift.radius_inf.mean():.3g}σ for each factor, on average; one dispatch"

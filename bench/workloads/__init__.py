@@ -3,11 +3,19 @@
 from collections.abc import Sequence
 
 from gridhedge.bench.workload import Workload
+from gridhedge.bench.workloads.moments import ALTERNATIVES, MOMENTS, SITING, SITING_STUDIES
 from gridhedge.bench.workloads.plans import FACTORS, STOCHASTIC, YEAR
 from gridhedge.bench.workloads.recourse import RECOURSE
 from gridhedge.bench.workloads.reinforcement import CASES, LARGE_12, LARGE_96, VIOLATIONS
 from gridhedge.bench.workloads.robust import ROBUST
 from gridhedge.bench.workloads.rules import BUDGETS, ISLAND, ISLAND_DAYS, RULES
+from gridhedge.bench.workloads.storage import (
+    CONES,
+    STORAGE,
+    STORAGE_136,
+    STORAGE_CASES,
+    STORAGE_DAYS,
+)
 from gridhedge.bench.workloads.training_days import TRAINING_DAYS
 
 WORKLOADS = (
@@ -25,6 +33,15 @@ WORKLOADS = (
     ISLAND,
     BUDGETS,
     ISLAND_DAYS,
+    MOMENTS,
+    SITING,
+    SITING_STUDIES,
+    ALTERNATIVES,
+    CONES,
+    STORAGE,
+    STORAGE_136,
+    STORAGE_DAYS,
+    STORAGE_CASES,
 )
 
 

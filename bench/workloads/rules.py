@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from gridhedge.bench.peers.rsome_rule import AffineRule
-from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload
+from gridhedge.bench.workload import Answer, Case, Figures, Side, Size, Trial, Workload
 from gridhedge.bench.workloads.reinforcement import random_points
 from gridhedge.bench.workloads.solving import as_answer
+from gridhedge.bench.workloads.studies import Changes, alone
 from gridhedge.formulations.evaluate import evaluate
 from gridhedge.formulations.mean_support import MeanSupport
 from gridhedge.formulations.problem import TwoStage
@@ -20,7 +21,7 @@ from gridhedge.formulations.sets import Box, Budget
 from gridhedge.formulations.solve import solve
 from gridhedge.network.examples import load_example
 from gridhedge.network.formulate import formulate
-from gridhedge.network.planning import plan
+from gridhedge.network.planning import Plan
 from gridhedge.network.study import Study
 
 GAP = 1e-4
@@ -98,37 +99,23 @@ def _beside_rsome(name: str, instance: Instance, repeats: int | None = None) -> 
     return Case(name, (Side("gridhedge", ours), Side("RSOME", theirs, repeats)))
 
 
-def _study(trial: Trial, changes: dict[str, Any], check: bool = False) -> Answer:
-    changes = {"solver.threads": trial.threads, "solver.time_limit_s": trial.time_limit, **changes}
-    study = load_example("island", changes) if trial.size == Size.FULL else short_day(2, changes)
-    with trial.timed():
-        found = plan(study)
-    result, answer = found.result, as_answer(found.result)
-    figures: dict[str, Any] = {
-        "investment": sum(item.cost for item in found.investments),
-        "built": ", ".join(f"{item.asset} at {item.place}" for item in found.investments),
-        "shed_mwh": found.worst_case.slack_mwh["shed load"] if found.worst_case else math.inf,
-    }
-    if check and result.rule and result.x is not None:
-        formulation = formulate(study)
-        assert isinstance(formulation.uncertainty, MeanSupport)
-        budget = formulation.uncertainty.support
-        assert isinstance(budget, Budget)
-        points = random_points(budget, DAYS_INSIDE if trial.size == Size.FULL else 20, 0)
-        costs = evaluate(formulation.problem, result.x, points, rule=result.rule)
-        figures["points_that_break_a_row"] = int(np.isinf(costs).sum())
-    stopped = result.status == Status.STOPPED
-    return replace(answer, stopped=stopped, figures={**answer.figures, **figures})
+def _island(changes: Changes, size: Size) -> Study:
+    return load_example("island", changes) if size == Size.FULL else short_day(2, dict(changes))
 
 
-def _alone(
-    name: str, description: str, runs: dict[str, dict[str, Any]], check: bool = False
-) -> Workload:
-    cases = tuple(
-        Case(case, (Side("gridhedge", partial(_study, changes=changes, check=check)),))
-        for case, changes in runs.items()
-    )
-    return Workload(name, description, cases, 900, 20, repeats=1, quick_cases=cases[:1])
+def _shed(_: Study, found: Plan, __: Size) -> Figures:
+    return {"shed_mwh": found.worst_case.slack_mwh["shed load"] if found.worst_case else math.inf}
+
+
+def _inside(study: Study, found: Plan, size: Size) -> Figures:
+    result, formulation = found.result, formulate(study)
+    if result.rule is None or result.x is None:
+        return {}
+    assert isinstance(formulation.uncertainty, MeanSupport)
+    assert isinstance(budget := formulation.uncertainty.support, Budget)
+    points = random_points(budget, DAYS_INSIDE if size == Size.FULL else 20, 0)
+    costs = evaluate(formulation.problem, result.x, points, rule=result.rule)
+    return {"points_that_break_a_row": int(np.isinf(costs).sum())}
 
 
 _INVENTORY = _beside_rsome("production-inventory", production_inventory)
@@ -140,18 +127,24 @@ RULES = Workload(
     quick_time_limit=20,
     quick_cases=(_INVENTORY,),
 )
-ISLAND = _alone("island", "the island example, and its rule inside the set", {"": {}}, check=True)
-BUDGETS = _alone(
+ISLAND = alone(
+    "island", "the island example, and its rule inside the set", _island, {"": {}}, _inside
+)
+BUDGETS = alone(
     "island-budgets",
     "the island on two days, with budgets from 0 to 9",
+    _island,
     {f"budget {budget}": {"uncertainty.budget": budget} for budget in range(10)},
+    _shed,
 )
-ISLAND_DAYS = _alone(
+ISLAND_DAYS = alone(
     "island-days",
     "the island on 2 to 10 days, beside the plan for their weighted means",
+    _island,
     {
         f"{days} days, {name}": {"days.count": days, "uncertainty.budget": budget}
         for days in (2, 4, 6, 8, 10)
         for name, budget in (("rule", 4), ("means", 0))
     },
+    _shed,
 )

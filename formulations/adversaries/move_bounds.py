@@ -8,11 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from gridhedge.formulations.adversaries.base import Effort, NoRecourse
+from gridhedge.formulations.adversaries.day_bound import bound_cells
 from gridhedge.formulations.adversaries.exact import Rates, Steps, worst_steps
 from gridhedge.formulations.adversaries.rule_bound import affine_bound
+from gridhedge.formulations.block_rule import BlockRules, periods_of
 from gridhedge.formulations.clock import OutOfTime
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
+from gridhedge.formulations.rules.lazy import Engine
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.jit import run_each
 from gridhedge.kernels.transport import Cells, Pieces
@@ -20,12 +23,15 @@ from gridhedge.kernels.transport import Cells, Pieces
 FEW = 8  # coordinates of a block
 TABLE_ENTRIES = 1 << 21
 LOWER, UPPER, STAY = 0, 1, 2
+LARGE = 1500  # rows of linked periods, from which a MILP for each sample is hopeless
 
 
 class MoveBounds:
     def __init__(self, problem: TwoStage, recourse: Recourse, cells: Cells, solver: str) -> None:
         self.recourse, self.cells, self.solver = recourse, cells, solver
-        self.rates = Rates(problem, recourse)
+        self.rates, blocks = Rates(problem, recourse), recourse.blocks
+        rows = np.array([family.F.shape[0] for family in blocks.families])[blocks.family]
+        self.is_large = (rows > LARGE) & np.array([len(own) > 1 for own in blocks.periods])
 
     def prove(
         self,
@@ -59,6 +65,7 @@ class MoveBounds:
                 shares = np.array_split(many, max(min(self.recourse.threads, len(many)), 1))
                 with self.recourse.clock.phase("proof"):
                     run_each(self._by_rules, shares)
+                many = many[~self.is_large[many]]
                 self._by_milp(np.flatnonzero(np.isin(cells.block, many)), pieces, tolerance)
         except OutOfTime:
             pass
@@ -130,7 +137,20 @@ class MoveBounds:
 
     def _by_rules(self, blocks: Ints) -> None:
         for block in blocks:
-            self._by_rule(int(block))
+            (self._by_lifted_rule if self.is_large[block] else self._by_rule)(int(block))
+
+    def _by_lifted_rule(self, block: int) -> None:
+        cells, own = self.cells, np.flatnonzero(self.cells.block == block)
+        lower, upper, blocks = cells.lower[block], cells.upper[block], self.recourse.blocks
+        mean = np.average(cells.point[own], axis=0, weights=cells.weight[own]).clip(lower, upper)
+        ends = (lower - mean) * self._free[block], (upper - mean) * self._free[block]
+        lp, toll = blocks.at_plan(block, self._x, mean), self._price * cells.scale[block]
+        engine = Engine(
+            "highs" if self.solver == "clarabel" else self.solver, 1, self.recourse.clock
+        )
+        for rules in BlockRules.in_turn(lp, periods_of(blocks, np.array([block])), True, engine):
+            found = bound_cells(rules, ends, cells.point[own] - mean, cells.weight[own], toll)
+            self._upper[own] = np.minimum(self._upper[own], found)
 
     def _by_rule(self, block: int) -> None:
         cells, own = self.cells, np.flatnonzero(self.cells.block == block)

@@ -23,7 +23,7 @@ from gridhedge.formulations.adversaries.base import (
 from gridhedge.formulations.adversaries.cells import MAX_GROUPS
 from gridhedge.formulations.adversaries.costing import Costed, Costing, Unserved
 from gridhedge.formulations.adversaries.robust import Bottomless, RobustAdversary
-from gridhedge.formulations.block_rule import BlockRules
+from gridhedge.formulations.block_rule import BlockRules, periods_of
 from gridhedge.formulations.blocks import find_blocks, side_by_side
 from gridhedge.formulations.clock import OutOfTime, finished
 from gridhedge.formulations.derived import costless, with_plan
@@ -43,7 +43,6 @@ STEPS = {Effort.SEARCH: 1, Effort.BOUND: 4, Effort.PROVE: 12}
 LENGTHS = np.array([0.0, 0.25, 1.0])
 STARTS = 4
 REMEMBERED = 4  # scenarios in which earlier plans failed
-MOST_COEFFICIENTS = 30_000  # of a rule that sees all of its block
 
 
 class _Worst:
@@ -138,7 +137,8 @@ class PricedAdversary:
             if effort < Effort.PROVE or not in_rows.any():
                 return
             for part in range(0 if blocks.has_cones else costing.parts):
-                self._by_cells(worst, part)
+                if worst.is_open(part):
+                    self._by_cells(worst, part)
             if np.isinf(worst.upper).any():
                 self._require_recourse(worst.x)
 
@@ -168,9 +168,7 @@ class PricedAdversary:
         blocks, own = costing.recourse.blocks, np.flatnonzero(costing.part_of_block == part)
         lps = [blocks.at_plan(int(b), x, blocks.split(region.nominal)[b]) for b in own]
         lp, coordinates = side_by_side(lps), blocks.coordinates[own].ravel()
-        real, each = coordinates >= 0, self.problem._periods[0].F.shape[1]
-        y_period = np.concatenate([blocks.periods[b] for b in own.tolist()]).repeat(each)
-        periods = y_period, coordinates // self.problem._periods[0].G.shape[1]
+        real = coordinates >= 0
         engine = Engine(
             "highs" if self.solver == "clarabel" else self.solver, 1, costing.recourse.clock
         )
@@ -185,12 +183,11 @@ class PricedAdversary:
         def report(upper: float) -> None:
             worst.upper[part] = min(worst.upper[part], upper)
 
-        is_wide = np.count_nonzero(cell.upper - cell.lower) > MOST_AXES
-        for local in (True, False) if is_wide and np.ptp(y_period) else (False,):
-            if worst.is_open(part):
-                rules = BlockRules(lp, periods, local, engine)
-                if local or len(rules.system.y) * rules.in_rows.sum() <= MOST_COEFFICIENTS:
-                    refine(rules, cell, visit, worst.tolerance / costing.parts, report)
+        is_wide = int(np.count_nonzero(cell.upper - cell.lower)) > MOST_AXES
+        for rules in BlockRules.in_turn(lp, periods_of(blocks, own), is_wide, engine):
+            refine(rules, cell, visit, worst.tolerance / costing.parts, report)
+            if not worst.is_open(part):
+                return
 
     def _require_recourse(self, x: Floats) -> None:
         answer = self._without_costs.respond(x, Effort.PROVE, 1.0)

@@ -11,8 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from gridhedge.formulations.adversaries.base import Adversary, Cuts, Effort, Response
+from gridhedge.formulations.adversaries.empirical import SampleAdversary
 from gridhedge.formulations.adversaries.moments import MomentAdversary
+from gridhedge.formulations.adversaries.priced import PricedAdversary
 from gridhedge.formulations.adversaries.product import SumAdversary
+from gridhedge.formulations.adversaries.wasserstein import BoxBallAdversary
+from gridhedge.formulations.adversaries.wasserstein_free import FreeBallAdversary
+from gridhedge.formulations.blocks import Blocks
 from gridhedge.formulations.moments.ceiling import rule_bound
 from gridhedge.formulations.record import Plan, Record
 from gridhedge.formulations.rules.lazy import Engine
@@ -29,6 +34,19 @@ def members_of(adversary: Adversary) -> Iterator[Adversary]:
 
 def moment_members(adversary: Adversary) -> list[MomentAdversary]:
     return [own for own in members_of(adversary) if isinstance(own, MomentAdversary)]
+
+
+def may_not_prove(adversary: Adversary, blocks: Blocks) -> bool:
+    """Say whether even the greatest effort can leave a plan's bounds apart."""
+
+    def is_doubtful(own: Adversary) -> bool:
+        if isinstance(own, BoxBallAdversary) and own.bounds.is_large.any():
+            return True
+        if blocks.has_cones:
+            return not isinstance(own, SampleAdversary | FreeBallAdversary)
+        return isinstance(own, MomentAdversary | PricedAdversary)
+
+    return any(map(is_doubtful, members_of(adversary)))
 
 
 class Hoping:

@@ -1,0 +1,178 @@
+"""Moments: the worst expectation beside CVXPY, and the studies of the `siting` example."""
+
+import math
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gridhedge.bench.peers.cvxpy_moments import worst_expectation
+from gridhedge.bench.workload import Answer, Case, Figures, Side, Size, Trial, Workload
+from gridhedge.bench.workloads.studies import Changes, alone
+from gridhedge.formulations.blocks import find_blocks
+from gridhedge.formulations.clock import Clock
+from gridhedge.formulations.derived import split_periods, with_plan
+from gridhedge.formulations.moments.pieces import Pieces, worst_over
+from gridhedge.formulations.moments.sets import Moments
+from gridhedge.formulations.moments.vertices import on_vertices, vertices_at
+from gridhedge.formulations.recourse import Recourse
+from gridhedge.formulations.sets import Box, Product
+from gridhedge.formulations.solve import solve
+from gridhedge.kernels.arrays import Sparse
+from gridhedge.network.examples import load_example
+from gridhedge.network.formulate import formulate
+from gridhedge.network.planning import Plan
+from gridhedge.network.study import Study
+
+ACCURACY = 1e-4
+SITES_GAP = 1e-3
+FIXED = {"asset.0.buses": [18], "asset.1.buses": [33], "asset.2.buses": [25]}  # the paper's
+
+
+def siting(changes: Changes, size: Size = Size.FULL) -> Study:
+    """Below full size, the buses share one profile and the gap is wide."""
+    small = {"load": [{"profile": "commercial"}], "solver.gap": 0.2, "days.seasons": 1, **FIXED}
+    return load_example("siting", changes if size == Size.FULL else {**changes, **small})
+
+
+def _pieces(count: int) -> tuple[Pieces, Moments]:
+    """The dual vertices of one season at random hours, as planes in the move from the mean."""
+    own = formulate(siting(FIXED))
+    assert isinstance(own.uncertainty, Product)
+    risk, x = own.uncertainty.sets[0], np.tile([0.6, 1.0], 3)
+    season = split_periods(own.problem, [member.size for member in own.uncertainty.sets])[0]
+    hours = np.random.default_rng(0).permutation(own.samples)[: 2 * count, : risk.size]
+    hours = hours.clip(risk.support.lower, risk.support.upper)
+    found = vertices_at(Recourse(find_blocks(season), 1), x, hours)
+    planes = np.array([vertex @ np.append(x, 1.0) for vertex in found])
+    pieces = Pieces(planes[:, -1] + planes[:, :-1] @ risk.mean, planes[:, :-1])
+    return pieces.pick(pieces.distinct()[:count]), risk
+
+
+def _bounds(pieces: Pieces, risk: Moments, accuracy: float) -> tuple[float, float]:
+    white = Moments(risk.mean, risk.covariance, risk.support)._whole
+    pieces, tolerance = Pieces(pieces.level, pieces.slope @ white.S), accuracy * pieces.level.max()
+    atoms, upper = worst_over(
+        pieces, pieces.level.argsort()[-1:], white.support, tolerance, Clock()
+    )
+    return float(atoms.weights @ pieces.at(atoms.points).max(axis=1)), upper
+
+
+def _ours(trial: Trial, count: int) -> Answer:
+    pieces, risk = _pieces(count if trial.size == Size.FULL else 14)
+    with trial.timed():
+        bounds = _bounds(pieces, risk, ACCURACY)
+    return Answer(bounds=bounds, figures={"lower_bound": bounds[0], "upper_bound": bounds[1]})
+
+
+def _cvxpy(trial: Trial, count: int) -> Answer:
+    """Only the loosest tolerance of SCS that turns out accurate enough is timed.
+
+    It gets the whitened form, in which it converges sooner.
+    """
+    pieces, risk = _pieces(
+        count if trial.size == Size.FULL else 2 if trial.size == Size.WARM_UP else 14
+    )
+    assert isinstance(risk.support, Box)
+    white, exact = risk._whole, _bounds(pieces, risk, ACCURACY / 100)[0]
+    data = pieces.level, pieces.slope @ white.S, *white.support, np.eye(white.rank)
+    run = partial(worst_expectation, *data, solver="SCS", time_limit_secs=trial.time_limit)
+    for eps in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6):
+        start, value = time.perf_counter(), run(eps=eps)
+        if not abs(value - exact) > ACCURACY * exact or trial.size == Size.WARM_UP:
+            break
+    trial.took(time.perf_counter() - start)
+    if math.isnan(value):
+        return Answer(stopped=True, figures={"eps": eps})
+    bounds = value * (1 - ACCURACY), value * (1 + ACCURACY)
+    return Answer(bounds=bounds, figures={"value": value, "eps": eps})
+
+
+def _unseen(_: Study, found: Plan, __: Size) -> Figures:
+    figures: dict[str, float] = {"solve_s": found.result.seconds["total"]}
+    if run := found.unseen:
+        invested = sum(item.cost for item in found.investments)
+        figures["unseen_cost"] = invested + sum(run.costs.values())
+        figures["unseen_renewable_share"] = run.renewable_share
+        figures["unseen_purchases_variance_mw2"] = run.purchases_variance_mw2
+    if (worst := found.worst_case) and worst.losses_mwh:
+        figures["loss_error"] = worst.model_losses_mwh / worst.losses_mwh - 1
+    return figures
+
+
+def _alternatives(trial: Trial) -> Answer:
+    """Size the units at each of some lists of sites, and cost all plans on all their vertices."""
+    own = formulate(load_example("siting", {"flow.law": "conic"}))
+    problem, risk, first = own.problem, own.uncertainty, own.problem._first
+    assert isinstance(risk, Product)
+    sites, rng = np.flatnonzero(first.integer).reshape(3, -1), np.random.default_rng(0)
+    seasons = split_periods(problem, [member.size for member in risk.sets])
+    recourses, plans = [Recourse(find_blocks(season), trial.threads) for season in seasons], []
+    vertices: list[list[Sparse]] = [[] for _ in seasons]
+    run = partial(solve, time_limit=trial.time_limit, threads=trial.threads)
+    with trial.timed():
+        for number in range(trial.size.pick(warm_up=0, quick=3, full=61)):
+            upper = first.upper.copy()
+            if number or trial.size != Size.FULL:
+                upper[sites] = np.eye(sites.shape[1])[rng.choice(sites.shape[1], 3, replace=False)]
+            result = run(replace(problem, _first=first._replace(upper=upper)), risk, gap=SITES_GAP)
+            assert result.x is not None
+            assert result.worst_case is not None
+            plans.append(result.x)
+            for known, recourse, part in zip(
+                vertices, recourses, result.worst_case.parts, strict=True
+            ):
+                known += vertices_at(recourse, result.x, part.points)
+        if not plans:
+            return Answer()
+        shared = on_vertices(problem, vertices)
+        chosen, *others = (run(with_plan(shared, x), risk, gap=SITES_GAP / 5) for x in plans)
+    costs = np.array([other.lower_bound for other in others])
+    figures = {"vertices": sum(map(len, vertices)), "chosen_at_most": chosen.upper_bound}
+    figures |= {"best_at_least": costs.min(), "median": np.median(costs), "worst": costs.max()}
+    return Answer(bounds=(chosen.lower_bound, chosen.upper_bound), figures=figures)
+
+
+def _beside_cvxpy(count: int) -> Case:
+    ours, theirs = (partial(side, count=count) for side in (_ours, _cvxpy))
+    return Case(f"{count} pieces", (Side("gridhedge", ours), Side("CVXPY with SCS", theirs, 1)))
+
+
+MOMENTS = Workload(
+    "moments",
+    "the worst expectation in 67 dimensions, to 0.01 %",
+    (_beside_cvxpy(12), _beside_cvxpy(40)),
+    time_limit=300,
+    quick_time_limit=5,
+    quick_cases=(_beside_cvxpy(14),),
+)
+SITING = alone(
+    "siting",
+    "the siting example; and with fixed sites, 2, 8 and 16 seasons",
+    siting,
+    {"example": {}} | {f"{count} seasons": FIXED | {"days.seasons": count} for count in (2, 8, 16)},
+    _unseen,
+)
+SITING_STUDIES = alone(
+    "siting-studies",
+    "fixed sites with fewer components, other supports, the linear law, and simpler models",
+    siting,
+    {f"{k} components": FIXED | {"uncertainty.components": k} for k in (10, 20, 30, 40)}
+    | {f"{k} sigma": FIXED | {"uncertainty.support_sigmas": k} for k in (1, 3)}
+    | {
+        "linear law": FIXED | {"flow.law": "linear"},
+        "sample mean": FIXED | {"uncertainty.model": "deterministic"},
+        "all samples": FIXED | {"uncertainty.model": "stochastic", "flow.law": "conic"},
+        "worst sample": FIXED | {"uncertainty.model": "worst_sample", "flow.law": "conic"},
+    },
+    _unseen,
+)
+ALTERNATIVES = Workload(
+    "siting-alternatives",
+    "the chosen sites beside 60 random lists of sites, on one shared set of vertices",
+    (Case("", (Side("gridhedge", _alternatives),)),),
+    time_limit=3000,
+    quick_time_limit=60,
+    repeats=1,
+)

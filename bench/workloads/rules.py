@@ -112,7 +112,8 @@ def _inside(study: Study, found: Plan, size: Size) -> Figures:
     if result.rule is None or result.x is None:
         return {}
     assert isinstance(formulation.uncertainty, MeanSupport)
-    assert isinstance(budget := formulation.uncertainty.support, Budget)
+    budget = formulation.uncertainty.support
+    assert isinstance(budget, Budget)
     points = random_points(budget, DAYS_INSIDE if size == Size.FULL else 20, 0)
     costs = evaluate(formulation.problem, result.x, points, rule=result.rule)
     return {"points_that_break_a_row": int(np.isinf(costs).sum())}

@@ -134,7 +134,7 @@ STORAGE_DAYS = _alone(
     "storage-days",
     "the storage example's linear step on 10 to 365 days, beside other models",
     runs={
-        f"{count} days, {name}": {**LINEAR, **_days(count), **changes, "solver.gap": 0.005}
+        f"{count} days, {name}": {**LINEAR, **_days(count), **changes}
         for count in (10, 30, 100, 365)
         for name, changes in _MODELS.items()
     },

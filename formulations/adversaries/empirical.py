@@ -20,6 +20,8 @@ from gridhedge.formulations.result import WorstCase
 from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.recourse import Batch, Sums
 
+SUSPECTS = 2
+
 
 class SampleAdversary:
     """One variable for the mean cost of each group of cells, and last one for the CVaR.
@@ -39,8 +41,11 @@ class SampleAdversary:
             not self.mix and self.cells.can_merge() and not recourse.blocks.priced().any()
         )
         self._merged: SampleCells | None = None
+        self._suspects: list[int] = []  # under the worst sample, those that have lately been it
 
     def respond(self, x: Floats, effort: Effort, tolerance: float) -> Response:
+        if effort == Effort.SEARCH and self._suspects and (answer := self._by_suspects(x)):
+            return answer
         if effort == Effort.SEARCH and self._merged:
             batch, cuts = self._means(x, self._merged)
             if np.isfinite(batch.cost).all():
@@ -66,6 +71,8 @@ class SampleAdversary:
         value = float((weights[held] * totals[held]).sum())
         if value == -np.inf:
             return unbounded(x, aux, worst_case())
+        if self.mix == self.level == 1 and len(self.samples) > SUSPECTS:
+            self._suspects = list(dict.fromkeys([int(tail.argmax()), *self._suspects]))[:SUSPECTS]
         if self.mix:
             own = np.flatnonzero(tail[sample])
             sums = Sums(0 * own, tail[sample[own]], 1)
@@ -74,6 +81,20 @@ class SampleAdversary:
                 cuts, tangents(x, (sums.share * again.cost).sum(), again.sums, np.eye(aux)[-1:])
             )
         return Response(cuts, value, value, worst_case)
+
+    def _by_suspects(self, x: Floats) -> Response | None:
+        """A cut for each, unless one has no finite cost."""
+        samples = self.samples[self._suspects]
+        owner = np.arange(len(samples)).repeat(len(self.recourse.blocks))
+        sums = Sums(owner, np.ones(len(owner)), len(samples))
+        batch = self.recourse.solve(x, *self.recourse.cells(samples), sums=sums)
+        if not np.isfinite(batch.cost).all():
+            return None
+        totals = totals_by(owner, batch.cost)
+        cuts, worst = tangents(x, totals, batch.sums, np.ones((len(totals), 1))), totals.argmax()
+        return Response(
+            cuts, totals[worst], np.inf, lambda: WorstCase(samples[[worst]], np.ones(1))
+        )
 
     def _means(self, x: Floats, cells: SampleCells, slopes: bool = False) -> tuple[Batch, Cuts]:
         """Solve every cell, and cut the mean of each group whose costs are all finite."""

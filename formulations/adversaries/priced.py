@@ -101,6 +101,8 @@ class PricedAdversary:
         self.lower = np.full(len(self.cost), -np.inf)
         self._last, self._failed = region.nominal[None], region.nominal[None][:0]
         self._rng = np.random.default_rng(0)
+        for placed in region.polytopes:
+            _ = placed.shape.corners  # once they are listed, the farthest point needs no LP
 
     def respond(self, x: Floats, effort: Effort, tolerance: float) -> Response:
         worst = _Worst(self.costing, x, tolerance)

@@ -94,6 +94,7 @@ class Assembly:
 
 
 def typical_size(*arrays: Floats) -> float:
-    """A power of two near the median size of the entries that are not zero."""
-    sizes = np.abs(np.concatenate([array[array != 0] for array in arrays]))
+    """A power of two near the median size of the entries that are not zero or rounding error."""
+    sizes = np.abs(np.concatenate([array.ravel() for array in arrays]))
+    sizes = sizes[sizes > 1e-14 * sizes.max(initial=0.0)]
     return float(power_of_two(float(np.median(sizes)))) if len(sizes) else 1.0

@@ -18,6 +18,13 @@ def far_samples(problem: TwoStage) -> TwoStage:
     return replace(_without(problem, "e", "E"), _y_bounds=_cone(*problem._y_bounds))
 
 
+def at_prices(problem: TwoStage, point: Floats) -> TwoStage:
+    """Its costs stay what they are at `point`."""
+    own = zip(problem._periods, point.reshape(len(problem._periods), -1), strict=True)
+    periods = tuple(replace(p, d=p.d + p.D @ xi) if p.D.nnz else p for p, xi in own)
+    return _without(replace(problem, _periods=periods), "D")
+
+
 def far_directions(blocks: Blocks, scale: Floats) -> tuple[Ints, Floats]:
     """List a step of length 1 up and down each coordinate, as a block and a point.
 

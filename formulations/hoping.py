@@ -16,7 +16,6 @@ from gridhedge.formulations.adversaries.moments import MomentAdversary
 from gridhedge.formulations.adversaries.priced import PricedAdversary
 from gridhedge.formulations.adversaries.product import SumAdversary
 from gridhedge.formulations.adversaries.wasserstein import BoxBallAdversary
-from gridhedge.formulations.adversaries.wasserstein_free import FreeBallAdversary
 from gridhedge.formulations.blocks import Blocks
 from gridhedge.formulations.moments.ceiling import rule_bound
 from gridhedge.formulations.record import Plan, Record
@@ -43,7 +42,7 @@ def may_not_prove(adversary: Adversary, blocks: Blocks) -> bool:
         if isinstance(own, BoxBallAdversary) and own.bounds.is_large.any():
             return True
         if blocks.has_cones:
-            return not isinstance(own, SampleAdversary | FreeBallAdversary)
+            return not isinstance(own, SampleAdversary)
         return isinstance(own, MomentAdversary | PricedAdversary)
 
     return any(map(is_doubtful, members_of(adversary)))
@@ -59,7 +58,7 @@ class Hoping:
 
     def respond(self, x: Floats, effort: Effort, tolerance: float) -> Response:
         answer = self.adversary.respond(x, effort, tolerance)
-        if self.is_whole and answer.upper < self.proven.get(x.tobytes(), math.inf):
+        if self.is_whole and -math.inf < answer.upper < self.proven.get(x.tobytes(), math.inf):
             self.proven[x.tobytes()] = answer.upper
         if effort < Effort.PROVE or answer.upper <= answer.value + 2 * tolerance:
             return answer

@@ -39,6 +39,7 @@ class Shape:
         pinned = self.upper - self.lower <= np.minimum(error, ROUNDING * sizes.max(initial=0.0))
         self.lower[pinned] = self.upper[pinned] = self.inside[pinned]
         self.room = self.room_at(self.A @ self.inside)
+        self.slip: Floats = 10 * (INSIDE * abs(self.A) @ (self.upper - self.lower) + self._noise)
 
     def room_at(self, sides: Floats) -> Floats:
         """b − `sides`, or 0 where that is rounding error."""

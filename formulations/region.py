@@ -52,6 +52,16 @@ class Region:
             flags[coordinates] = shape.upper > shape.lower
         return flags
 
+    def holds(self, point: Floats) -> bool:
+        """Say whether a point of the box around the set keeps its budgets and rows, to 1e-8."""
+        move, limited = point - self.nominal, self.group >= 0
+        side = np.where(move > 0, self.up, self.down)
+        shares = np.abs(move) / np.where(side > 0, side, np.inf)
+        spent = np.bincount(self.group[limited], shares[limited], len(self.budget))
+        return bool(np.all(spent <= self.budget + 1e-8)) and all(
+            np.all(shape.A @ point[own] - shape.b <= shape.slip) for own, shape in self.polytopes
+        )
+
     def farthest(self, directions: Floats) -> Floats:
         """Return a point that is farthest along each row of `directions`."""
         points = self.nominal + farthest_deviations(

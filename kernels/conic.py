@@ -21,10 +21,11 @@ from gridhedge.kernels.row_cones import RowCones
 from gridhedge.kernels.solvers import Cones, Outcome, Program, SolverError, solve_program
 from gridhedge.kernels.standard_form import equilibrate
 
-FORGIVEN = 1e-7  # of the size of the right-hand side
+FORGIVEN = 1e-7  # of the terms that a ray sums
 ACCURATE = 1e-7  # the residuals and the gap of an answer that counts
 HOPELESS = 1e-2  # an error that other pivots will not mend, as where there is no solution
 PIVOTS = (1e-12, 1e-6), (1e-11, 1e-8), (1e-12, 3e-5)  # the least of each kind, attempt by attempt
+CLOSE = {"tol_gap_abs": 1e-10, "tol_feas": 1e-9}
 VALUES_AT_ONCE = 1 << 20
 
 
@@ -58,13 +59,17 @@ class _Form:
     def by_any_means(self, c: Floats, b: Floats, kernel: bool) -> tuple[Floats, Floats] | Outcome:
         if kernel and (found := self.solve(c[None], b[None]))[2][0]:
             return found[0][0], found[1][0]
+        sizes = np.abs(c[np.abs(c) > 1e-12 * np.abs(c).max(initial=0.0)])
+        money = np.sqrt(sizes.min() * sizes.max()) if len(sizes) else 1.0
         try:
-            own = solve_program(self.program(c, b), "clarabel", threads=1).unless_interrupted()
+            own = solve_program(
+                self.program(c / money, b), "clarabel", threads=1, options=CLOSE
+            ).unless_interrupted()
         except SolverError:
             return Outcome.INACCURATE
         if own.z is None or own.row_duals is None or own.cone_duals is None:
             return own.outcome
-        return own.z, np.append(-own.row_duals, own.cone_duals)
+        return own.z, money * np.append(-own.row_duals, own.cone_duals)
 
 
 class _Answers(NamedTuple):
@@ -192,13 +197,15 @@ class ConicRecourse:
         least = self._elastic.by_any_means(np.append(0 * c, 1.0), sides, True)
         if not isinstance(least, Outcome):
             y, z = least
-            if -sides @ z > FORGIVEN:
+            if -sides @ z > FORGIVEN * (np.abs(sides) @ np.abs(z) + 0.1):
                 return (
                     np.inf,
                     nothing,
                     np.append(z[:equal] - z[equal : 2 * equal], z[2 * equal + 1 :]),
                 )
-            eased = b + (max(y[-1], 0.0) + FORGIVEN) * self.inward  # with y just inside its rows
+            eased = (
+                b + (max(y[-1], 0.0) + 0.1 * FORGIVEN) * self.inward
+            )  # with y just inside its rows
             eased[:equal] = (form.A @ y[:-1])[:equal]
             for own, kernel in ((b, False), (eased, True)):
                 if (found := form.by_any_means(c, own, kernel)) is Outcome.UNBOUNDED:
@@ -231,6 +238,6 @@ class ConicRecourse:
 def _typical(rows: Floats) -> Floats:
     """The geometric mean of the sizes in each row, leaving out those that are next to 0."""
     sizes = np.abs(rows)
-    counts = sizes > 1e-4 * sizes.max(axis=1, initial=0.0)[:, None]
+    counts = sizes > 1e-9 * sizes.max(axis=1, initial=0.0)[:, None]
     logs = np.log(np.where(counts, sizes, 1.0)).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
     return np.asarray(np.exp(logs))

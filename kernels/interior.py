@@ -120,6 +120,12 @@ def _solve(
     s, z, ds, rp, right = on_rows[0], on_rows[1], on_rows[2], on_rows[3], on_rows[4]
     u, v, y, rd, dy, dz = on_rows[5], on_rows[6], on_columns[0], on_columns[1], own.dy, own.dz
     m, degree, best, idle = len(b), A.heads[0] - A.equal + len(A.heads) - 1, np.inf, 0
+    least, most = np.inf, 0.0
+    for j in range(len(c)):
+        most = max(most, abs(c[j]))
+    for j in range(len(c)):
+        least = min(least, abs(c[j]) if abs(c[j]) > 1e-12 * most else np.inf)
+    faint = 1e-3 * np.sqrt(least * most) if most else 1.0  # a cost, whatever penalties there are
     for i in range(m):
         s[i] = z[i] = 0.0
     _inwards(A, s, 1.0)
@@ -139,7 +145,7 @@ def _solve(
         for j in range(len(c)):
             rd[j], dy[j], primal = -c[j], 1.0 + abs(c[j]), primal + c[j] * y[j]
         for i in range(m):
-            rp[i], size = s[i] - b[i], 1.0 + abs(b[i])
+            rp[i], size = s[i] - b[i], 0.01 + abs(b[i])
             for p in range(A.start[i], A.start[i + 1]):
                 j = A.column[p]
                 rp[i] += A.value[p] * y[j]
@@ -149,7 +155,7 @@ def _solve(
             error = max(error, abs(rp[i]) / size)
         for j in range(len(c)):
             error = max(error, abs(rd[j]) / dy[j])
-        error = max(error, max(mu, abs(primal - dual)) / max(abs(primal), 1.0))
+        error = max(error, max(mu, abs(primal - dual)) / max(abs(primal), faint))
         if not np.isfinite(primal + dual + mu):
             break
         idle = 0 if error < 0.7 * best else idle + 1

@@ -59,9 +59,9 @@ class Dispatcher:
         self.x, self.threads, self.rule = x, threads, rule
         self.grid = grid = build_grid(study, point, ties=rule is None)
         self.costs, self.slack = dict(grid.model.costs), dict(grid.model.slack)
-        prices = np.abs(
-            np.concatenate([[0.0], *(part.value.ravel() for part in self.costs.values())])
-        )
+        usual = np.append(np.abs(grid.factors.pick(grid.timeline.mean)).mean(axis=0), 1.0)
+        parts = ((part.value * usual[part.xi]).ravel() for part in self.costs.values())
+        prices = np.abs(np.concatenate([[0.0], *parts]))
         self._dearest = float(prices.max()) or 1.0
         share = CONIC_TIE_BREAK if study._file.flow.law == "conic" else TIE_BREAK
         grid.model.pay("ties", share * prices[prices > 0].min(initial=self._dearest) * grid.ties)

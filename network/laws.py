@@ -102,7 +102,7 @@ class FlowLaw(Table):
         grid.add_yearly(point.losses if point else np.zeros((2, len(grid.timeline.hours))))
         if ties:  # high taps, like low flows, mean low losses
             for _, one, other in grid.opposed:
-                grid.ties += 1e-2 * (one + other).total()
+                grid.ties += 0.1 * (one + other).total()
             grid.ties += -1e-2 * boost.total() + (
                 grid.losses if lossy else _squares(grid, P) + _squares(grid, Q)
             )

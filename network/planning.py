@@ -22,6 +22,7 @@ from gridhedge.network.study import Study
 from gridhedge.network.three_steps import three_steps
 
 FORMAT = 1  # of `Plan.to_dict`
+LINEAR_CAVEAT = "\nThis is proven for the linear flow, with which the three steps begin."
 POINT_CAVEAT = (
     "\nThis is proven for losses linearised at one operating point. A plan with lower losses may"
     " still meet a limit that is missed only narrowly."
@@ -48,8 +49,8 @@ class Plan:
     worst distribution, whose costs and the investments add up to the objective; `training` is that
     on the training days, and `unseen` on the days held out. Each is None without a plan, or if some
     day has no dispatch at all. `days` gives the weight of each representative day with own periods.
-    `schedules` gives the setting in each period of whatever is switched in advance. `seconds` is
-    the time of all solves, of which `result` is the last.
+    `schedules` gives the setting in each period of whatever is switched in advance. `steps` lists
+    the solves of a refined plan. `seconds` is the time of all solves and of the AC check.
     """
 
     study: str
@@ -127,6 +128,7 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
     timeline, model = formulation.grid.timeline, formulation.grid.model
     if result.status == Status.INFEASIBLE and result.worst_case:
         message = explain(formulation, result.worst_case.points)
+        message += LINEAR_CAVEAT * (len(solved.steps) == 1)
         result = replace(result, message=message + POINT_CAVEAT * bool(formulation.point))
     found = Plan(study.name, formulation.description, timeline.basis, result, clock.elapsed())
     if result.x is None or result.worst_case is None or dispatcher is None:

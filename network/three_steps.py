@@ -15,12 +15,13 @@ from gridhedge.formulations.derived import with_plan
 from gridhedge.formulations.distributions import Empirical
 from gridhedge.formulations.mean_shift import MeanShift
 from gridhedge.formulations.problem import TwoStage
-from gridhedge.formulations.record import ABSOLUTE_GAP, Callback
+from gridhedge.formulations.record import ABSOLUTE_GAP, CONTRADICTION, Callback
 from gridhedge.formulations.region import Region
 from gridhedge.formulations.result import Result, Status
 from gridhedge.formulations.solve import solve_from
 from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.jit import thread_count
+from gridhedge.kernels.solvers import SolverError
 from gridhedge.network.dispatch import Dispatcher
 from gridhedge.network.formulate import Formulation, formulate
 from gridhedge.network.settling import Solved, Step
@@ -65,6 +66,11 @@ def three_steps(study: Study, callback: Callback | None) -> Solved:
         third = run("Cone program", conic.problem, risk, "auto", second.x)
         if third.x is None and third.status == Status.STOPPED:
             return solved(study, linear, _unrefined(second))
+        if third.status == Status.INFEASIBLE and by_samples:  # they lie outside the set
+            message = 'no plan serves every shifted sample; try refine = "scenarios"'
+            third = replace(
+                third, status=Status.INCONCLUSIVE, message=message, lower_bound=-math.inf
+            )
         if third.x is None or risk is linear.uncertainty:
             return solved(study._with_cones(), conic, third)
         again = run(
@@ -126,6 +132,8 @@ def _joined(third: Result, again: Result, by_samples: bool, gap: float) -> Resul
         again.upper_bound,
         "the plan was refined for the worst cases of the linear flow",
     )
+    if lower - upper > CONTRADICTION * abs(upper) + ABSOLUTE_GAP:
+        raise SolverError(f"the refined plan costs {upper:.9g}, below the bound {lower:.9g}.")
     if math.isfinite(upper) and upper - lower <= max(gap * abs(upper), ABSOLUTE_GAP):
         status, message = Status.OPTIMAL, ""
     lower, cost = min(lower, upper), max(again.objective, min(lower, upper))

@@ -82,6 +82,12 @@ def adversary_for(problem: TwoStage, recourse: Recourse, risk: Risk, solver: str
     if isinstance(risk, KnownMean):
         _refuse_moving_prices(blocks, risk.region.moving)
         return MeanAdversary(problem, recourse, risk, solver)
+    is_free = isinstance(risk, Wasserstein | Moments) and risk.support is None
+    if is_free and blocks.has_cones:
+        raise ValueError(
+            f"{type(risk).__name__} needs a support if the problem has cones, under which cost can"
+            " grow faster than any distance"
+        )
     if isinstance(risk, Moments):
         _refuse_moving_prices(blocks, np.asarray(risk._whole.S.any(axis=1)))
         return MomentAdversary(problem, recourse, risk, risk._kept)

@@ -23,7 +23,7 @@ from gridhedge.formulations.adversaries.base import (
 from gridhedge.formulations.adversaries.robust import Bottomless
 from gridhedge.formulations.blocks import find_blocks
 from gridhedge.formulations.clock import OutOfTime
-from gridhedge.formulations.derived import far_samples
+from gridhedge.formulations.derived import at_prices, far_samples
 from gridhedge.formulations.moments.listing import FAR, MOST_DIMENSIONS, DualVertices, from_outside
 from gridhedge.formulations.moments.pieces import Atoms, Majorant, Pieces, varied, worst_over
 from gridhedge.formulations.moments.sets import Moments, Whitened
@@ -95,6 +95,8 @@ class MomentAdversary:
 
         The mean of z_j's positive part is at most ½, and so is that of its negative part.
         """
+        if self.recourse.blocks.has_cones:
+            return np.inf
         steps = np.eye(self.white.rank)
         rates = self._far.totals(x, np.vstack([steps, -steps]) @ self.white.S.T)
         return float(self.recourse.totals(x, self.white.mean[None])[0] + rates.sum() / 2)
@@ -120,7 +122,7 @@ class MomentAdversary:
         if self._vertices.is_complete:
             pieces, edges = self._vertices.at(x)
             if len(edges.level) and not self.white.is_free:
-                self._at(x, self.white.shape.farthest(edges.slope))
+                self._try_edges(x, edges.pick(edges.distinct()))
             return self._settle(pieces, tolerance)
         if effort == Effort.PROVE and not self.white.is_free:
             self._probe(x, known)
@@ -141,6 +143,16 @@ class MomentAdversary:
                     return self._settle(listed[0], 0.7 * tolerance) + listed[1]
                 self._most_corners = 0
         return np.inf
+
+    def _try_edges(self, x: Floats, edges: Pieces) -> None:
+        """Go where each plane is highest, unless the box around the support keeps it below 0."""
+        shape = self.white.shape
+        top = edges.level + np.maximum(edges.slope * shape.lower, edges.slope * shape.upper).sum(1)
+        if np.any(top > 0):
+            corners = (
+                shape.farthest(edges.slope[top > 0]) if shape.corners is None else shape.corners
+            )
+            self._at(x, corners)
 
     def _settle(self, pieces: Pieces, tolerance: float) -> float:
         first, clock = pieces.at(self._atoms.points).argmax(axis=1), self.recourse.clock
@@ -252,8 +264,8 @@ class MomentAdversary:
 
     @cached_property
     def _far(self) -> Recourse:
-        own = self.recourse
-        return Recourse(find_blocks(far_samples(self.problem)), own.threads, own.clock)
+        own, problem = self.recourse, at_prices(self.problem, self.white.mean)
+        return Recourse(find_blocks(far_samples(problem)), own.threads, own.clock)
 
     @cached_property
     def _nearest(self) -> Bowl:

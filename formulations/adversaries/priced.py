@@ -37,7 +37,7 @@ from gridhedge.formulations.result import WorstCase
 from gridhedge.formulations.rules.lazy import Engine
 from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.joint_steps import peak_lengths
-from gridhedge.kernels.solvers import solve_program, tolerances
+from gridhedge.kernels.solvers import Outcome, SolverError, solve_program, tolerances
 
 STEPS = {Effort.SEARCH: 1, Effort.BOUND: 4, Effort.PROVE: 12}
 LENGTHS = np.array([0.0, 0.25, 1.0])
@@ -56,9 +56,8 @@ class _Worst:
         self.part = costing.part_of_coordinate
 
     def visit(self, scenarios: Floats) -> Costed:
+        """Prices at which the cost has no floor are simply not the worst."""
         found = self.costing.at(self.x, scenarios, 0.0, 0)
-        if found.value.min() == -np.inf:
-            raise Bottomless
         best = found.value.argmax(axis=0)
         parts = np.flatnonzero(found.value.max(axis=0) > self.value)
         self.value[parts] = found.value[best[parts], parts]
@@ -108,6 +107,8 @@ class PricedAdversary:
         worst = _Worst(self.costing, x, tolerance)
         try:
             worst.visit(np.concatenate([self._last, self._failed]))
+            if worst.value.min() == -np.inf:
+                self._find_a_floor(worst)
             with suppress(OutOfTime):
                 worst.climb(STEPS[effort])
                 if effort > Effort.SEARCH:
@@ -134,7 +135,7 @@ class PricedAdversary:
             worst.visit(region.farthest(np.vstack([noise, in_rows, -1.0 * in_rows])))
             worst.climb(STEPS[effort])
         with clock.phase("proof"):
-            if (bound := self._step_by_program(worst)) is not None and not in_rows.any():
+            if np.isfinite(bound := self._step_by_program(worst)) and not in_rows.any():
                 worst.upper = worst.value + max(bound - worst.value.sum(), 0.0) / len(worst.value)
             if effort < Effort.PROVE or not in_rows.any():
                 return
@@ -144,25 +145,39 @@ class PricedAdversary:
             if np.isinf(worst.upper).any():
                 self._require_recourse(worst.x)
 
-    def _step_by_program(self, worst: _Worst) -> float | None:
+    def _find_a_floor(self, worst: _Worst) -> None:
+        """Whether the cost has a floor depends on the prices alone."""
+        if self._visit_worst_prices(worst, 0 * worst.slope) == -np.inf:
+            raise Bottomless
+        if worst.value.min() == -np.inf:
+            raise SolverError("the recourse has a least cost only at the very edge of its prices.")
+
+    def _step_by_program(self, worst: _Worst) -> float:
         """Go to the worst prices, with the other costs taken to first order. Returns that worst."""
         recourse, blocks, x = self.costing.recourse, self.costing.recourse.blocks, worst.x
         y = recourse.solve(x, *recourse.cells(worst.scenario[None]), recourse=True).recourse
         order = np.argsort(blocks.family, kind="stable")
         y = np.concatenate([y[b, : blocks.families[blocks.family[b]].F.shape[1]] for b in order])
-        held = with_plan(self.problem, x)._first._replace(c=0 * x)
-        slope = (worst.slope - price_rates(blocks) @ y) * blocks.in_rows(x)
+        slope = (worst.slope - price_rates(blocks) @ np.nan_to_num(y)) * blocks.in_rows(x)
+        return self._visit_worst_prices(worst, slope)
+
+    def _visit_worst_prices(self, worst: _Worst, slope: Floats) -> float:
+        """inf if the solver cannot say."""
+        recourse, blocks = self.costing.recourse, self.costing.recourse.blocks
+        held = with_plan(self.problem, worst.x)._first._replace(c=0 * worst.x)
         single = worst_prices(blocks, held, self.costing.region, worst.scenario, slope)
         solver = "clarabel" if blocks.has_cones and self.solver == "highs" else self.solver
         found = solve_program(
             single.program, solver, time_limit=recourse.clock.left(), threads=1,
             options=tolerances(1e-9, solver),
         )  # fmt: skip
-        if finished(found).row_duals is None:
-            return None
-        assert found.row_duals is not None
+        if finished(found).outcome == Outcome.UNBOUNDED:
+            return -np.inf
+        if found.row_duals is None:
+            return np.inf
         start, end = worst.scenario, single.point(found.row_duals)
-        worst.visit(np.array([end, (start + end) / 2]))
+        if self.costing.region.holds(end):  # duals that are faint can be off by more than that
+            worst.visit(np.array([end, (start + end) / 2]))
         return single.unit * found.objective
 
     def _by_cells(self, worst: _Worst, part: int) -> None:
@@ -179,7 +194,8 @@ class PricedAdversary:
         def visit(move: Floats) -> float:
             scenario = worst.scenario.copy()
             scenario[coordinates[real]] = region.nominal[coordinates[real]] + move[real]
-            worst.visit(scenario[None])
+            if region.holds(scenario):
+                worst.visit(scenario[None])
             return float(worst.value[part])
 
         def report(upper: float) -> None:

@@ -33,8 +33,10 @@ class Pieces(NamedTuple):
 
     def distinct(self) -> Ints:
         """The first of each set of pieces that differ by no more than rounding."""
-        table = np.column_stack([self.level, self.slope])
-        keys = np.round(table / (1e-11 * float(np.abs(table).max(initial=0.0)) or 1.0))
+        steepest = np.abs(self.slope).max(axis=1, initial=0.0)
+        digits, powers = np.frexp(np.column_stack([self.level, steepest]))
+        slopes = np.ldexp(self.slope, -powers[:, 1:])
+        keys = np.hstack([np.round(1e12 * np.hstack([digits, slopes])), powers])
         return np.sort(np.unique(keys + 0.0, axis=0, return_index=True)[1])
 
     def least_tolerance(self) -> float:

@@ -70,7 +70,7 @@ class ConeCuts:
                     assert held.z is not None
                     best, held.z[whole] = held, values
                     search.found(held.z, held.objective)
-        if best.z is not None and best.objective - bound <= BROKEN * max(abs(bound), 1.0):
+        if best.z is not None and best.objective - bound <= BROKEN * max(abs(best.objective), 1.0):
             return Solution(Outcome.OPTIMAL, best.z, best.objective, min(bound, best.objective))
         return Solution(Outcome.INACCURATE, best.z, best.objective, min(bound, best.objective))
 

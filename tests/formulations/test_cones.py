@@ -98,3 +98,22 @@ def test_bad_cones_are_named(change, message):
 def test_rules_refuse_cones():
     with pytest.raises(ValueError, match="cones, which decision rules"):
         solve(TwoStage.from_efg(**DISTANCE), BOX, "affine")
+
+
+@pytest.mark.parametrize("penalty", [1e4, 1e6, 1e9])
+def test_a_penalty_does_not_blur_the_cost(penalty):
+    data = DISTANCE | {"d": [1] + [penalty] * 9, "F": np.outer([0, 0, 1], np.ones(10))}
+    assert evaluate(TwoStage.from_efg(**data), [0], [[3, 4]]) == pytest.approx([5], rel=1e-6)
+
+
+def test_a_huge_row_does_not_excuse_a_small_one():
+    problem = TwoStage.from_efg(
+        c=[1], d=[1, 1e-7], F=[[1, 0], [0, 0], [0, 0], [0, 1]], e=[0, 0, 0, -1e7],
+        G=[[0, 0], [1, 0], [0, 1], [0, 0]], cones=[[0, 1, 2]], y_bounds=(0, [4.999, np.inf]),
+    )  # fmt: skip
+    assert solve(problem, Box([0, 0], [3, 4]), threads=1).status == "infeasible"
+
+
+def test_cones_need_a_support():
+    with pytest.raises(ValueError, match="needs a support if the problem has cones"):
+        solve(TwoStage.from_efg(**DISTANCE), Wasserstein([[4, 2]], 1))

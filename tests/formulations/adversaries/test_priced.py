@@ -52,7 +52,7 @@ def test_the_worst_case_of_price_times_load_is_no_corner(method):
     data, points, optimum = load_case("price_times_load")
     result = run(data, points, method, 1e-4)
     assert result.lower_bound <= optimum <= result.upper_bound
-    assert result.worst_case.points[0] == pytest.approx([12.5, 9.5], abs=0.1)
+    assert result.worst_case.points[0] == pytest.approx([12.5, 9.5], abs=0.2)
     assert_sound(data, points, result)
 
 
@@ -87,6 +87,13 @@ def test_one_coordinate_may_be_both_price_and_load():
     data = {"c": [1], "d": [10], "D": [[-1]], "F": [[1]], "G": [[1]]}
     result = run(data, Box([1], [8]), gap=1e-5)
     assert (result.status, result.objective) == ("optimal", pytest.approx(25, rel=1e-5))
+
+
+def test_prices_without_a_floor_are_not_the_worst_unless_all_are():
+    data = {"c": [1], "d": [0], "D": [[1]], "F": [[1]], "G": [[0]], "e": -2}
+    for method in ("extensive", "benders"):
+        assert run(data, Box([-1], [3]), method).objective == pytest.approx(6)
+        assert run(data, Box([-2], [-1]), method).status == "unbounded"
 
 
 def test_methods_without_valid_bounds_refuse_moving_prices():

@@ -185,3 +185,17 @@ def test_samples_give_their_own_mean_and_covariance():
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         Moments(**{"mean": [0, 0, 0], "covariance": np.eye(3)} | change)
+
+
+def test_an_idle_vertex_with_a_huge_bound_hides_no_other():
+    data = {"c": [1], "d": [1, 1e5], "F": [[1, 1], [-1, 0]], "e": [0, 100], "G": [[1], [0]]}
+    result = run(data | {"y_bounds": (0, 1e7)}, Moments([0], [[1]], Box([-5], [5])))
+    assert result.lower_bound - 1e-6 <= 0.5 <= result.upper_bound + 1e-6
+
+
+def test_a_price_without_variance_counts_in_the_upper_bound():
+    """Each of 11 values of mean 0 can add 9 × ½, which no listing proves in so many dimensions."""
+    data = {"c": [1], "d": np.zeros(12), "F": np.eye(12), "G": np.eye(12, 13)}
+    risk = Moments([1000] + [0] * 11 + [9], np.diag([2] + [1] * 11 + [0]), components=1)
+    result = run(data | {"D": np.outer(np.ones(12), np.eye(13)[-1])}, risk, gap=1e-3)
+    assert 9000 + 11 * 4.5 <= result.upper_bound < 9100

@@ -14,7 +14,8 @@ from gridhedge.network.grid import Grid
 from gridhedge.network.losses import OperatingPoint
 from gridhedge.network.mixes import mixed_column
 from gridhedge.network.points import unplanned_point
-from gridhedge.network.study import LoadTable, Study, about
+from gridhedge.network.schema import about
+from gridhedge.network.study import LoadTable, Study
 from gridhedge.network.uncertainty import Uncertainty
 
 BEYOND = "slack beyond the physical range"

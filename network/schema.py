@@ -2,6 +2,8 @@
 
 import difflib
 import reprlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -61,3 +63,12 @@ def describe_errors(error: ValidationError, tables: Any, root: type[Table]) -> s
 def _all_keys(root: type[Table]) -> set[str]:
     schema = root.model_json_schema()
     return {key for table in (schema, *schema["$defs"].values()) for key in table["properties"]}
+
+
+@contextmanager
+def about(where: object) -> Iterator[None]:
+    """Say where in a study a ValueError arose."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{where}: {error}") from None

@@ -19,7 +19,8 @@ from gridhedge.network.dispatch import Dispatcher
 from gridhedge.network.formulate import Formulation, formulate
 from gridhedge.network.losses import OperatingPoint
 from gridhedge.network.points import point_of
-from gridhedge.network.study import Study, about
+from gridhedge.network.schema import about
+from gridhedge.network.study import Study
 
 ROUNDS = 10
 LOOSE_GAP = 0.02  # the first plans serve only to move the point

@@ -1,48 +1,29 @@
 """Study files: their tables, and the feeder and days that they point to."""
 
-import difflib
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
-import pandas as pd
 from pydantic import Field, ValidationError
 
 from gridhedge.network.assets import Asset
 from gridhedge.network.assets.units import Renewable
 from gridhedge.network.days import Days, whole_days
 from gridhedge.network.feeder import Feeder
-from gridhedge.network.feeder_files import BUNDLED_FEEDERS, read_feeder
+from gridhedge.network.feeder_table import FeederTable, study_feeder
 from gridhedge.network.files import read_text
-from gridhedge.network.grid import look_up
 from gridhedge.network.laws import FlowLaw
 from gridhedge.network.mixes import with_mixes, with_shift
-from gridhedge.network.schema import Count, Name, NotNegative, Positive, Table, describe_errors
-from gridhedge.network.series import BUNDLED_SERIES, read_series
+from gridhedge.network.schema import Count, Name, NotNegative, Table, about, describe_errors
+from gridhedge.network.series_table import SeriesTable, study_frame
 from gridhedge.network.timeline import DaysTable, HorizonTable, Timeline, build_timeline
 from gridhedge.network.uncertainty import UncertaintyTable
 
 FORMAT = 1
-
-
-class FeederTable(Table):
-    """A length or a rating is one number for all lines, or a table by line with a "default"."""
-
-    file: Name
-    load_scale: Positive = 1.0
-    r_ohm_per_km: Positive | None = None  # gives the lengths that `length_km` does not
-    length_km: NotNegative | dict[str, NotNegative] | None = None
-    rating_mva: Positive | dict[str, Positive] | None = None
-
-
-class SeriesTable(Table):
-    file: Name
-    divide_by: dict[str, Positive | Literal["peak"]] = Field(default_factory=dict)
 
 
 class LoadTable(Table):
@@ -96,15 +77,6 @@ class Study:
         return replace(self, _file=self._file.model_copy(update={"flow": flow}))
 
 
-@contextmanager
-def about(where: object) -> Iterator[None]:
-    """Say where in a study a ValueError arose."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{where}: {error}") from None
-
-
 def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Study:
     """Read a study file, and the files that it names relative to its own folder.
 
@@ -127,8 +99,8 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         except ValidationError as error:
             raise ValueError(describe_errors(error, tables, StudyFile)) from None
         with about("feeder"):
-            feeder = _feeder(file.feeder, path.parent)
-        frame = _frame(file.series, path.parent)
+            feeder = study_feeder(file.feeder, path.parent)
+        frame = study_frame(file.series, path.parent)
         with about("days"):
             history = whole_days(frame, file.days.utc_offset_hours)
         history = _used_columns(file, feeder, history)
@@ -192,44 +164,3 @@ def _change(tables: Any, key: str, value: Any) -> None:
         del tables[index]
     else:
         raise ValueError(f"cannot remove {key}: the study does not set it")
-
-
-def _feeder(table: FeederTable, folder: Path) -> Feeder:
-    feeder = read_feeder(table.file if table.file in BUNDLED_FEEDERS else folder / table.file)
-    changed: dict[str, Any] = {
-        "load_mw": table.load_scale * feeder.load_mw,
-        "load_mvar": table.load_scale * feeder.load_mvar,
-    }
-    for field in ("length_km", "rating_mva"):
-        given = getattr(table, field)
-        by_line = dict(given) if isinstance(given, dict) else {"default": given}
-        values = changed[field] = getattr(feeder, field).copy()
-        if (default := by_line.pop("default", None)) is not None:
-            values[:] = default
-        with about(field):
-            values[look_up("line", list(by_line), feeder.line_names)] = list(by_line.values())
-    if table.r_ohm_per_km:
-        implied = feeder.r_pu * feeder.base_kv[feeder.line_to] ** 2 / table.r_ohm_per_km
-        changed["length_km"] = np.where(
-            np.isnan(changed["length_km"]), implied, changed["length_km"]
-        )
-    return replace(feeder, **changed)
-
-
-def _frame(tables: list[SeriesTable], folder: Path) -> pd.DataFrame:
-    frames: list[pd.DataFrame] = []
-    for i, table in enumerate(tables):
-        with about(f"series.{i}"):
-            frame = read_series(table.file if table.file in BUNDLED_SERIES else folder / table.file)
-            for column, divisor in table.divide_by.items():
-                if column not in frame:
-                    near = difflib.get_close_matches(column, list(map(str, frame)), 1, 0.0)[0]
-                    raise ValueError(f"divide_by: there is no column {column!r}; is it {near!r}?")
-                size = float(np.abs(frame[column]).max()) if divisor == "peak" else divisor
-                frame[column] /= size or 1.0
-            if frames and not frame.index.equals(frames[0].index):
-                raise ValueError("its time stamps must be the same as those of series.0")
-            if repeated := [c for earlier in frames for c in earlier if c in frame]:
-                raise ValueError(f"an earlier series also has a column {repeated[0]!r}")
-        frames.append(frame)
-    return pd.concat(frames, axis=1)

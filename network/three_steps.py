@@ -24,8 +24,9 @@ from gridhedge.kernels.jit import thread_count
 from gridhedge.kernels.solvers import SolverError
 from gridhedge.network.dispatch import Dispatcher
 from gridhedge.network.formulate import Formulation, formulate
+from gridhedge.network.schema import about
 from gridhedge.network.settling import Solved, Step
-from gridhedge.network.study import Study, about
+from gridhedge.network.study import Study
 from gridhedge.network.uncertainty import Uncertainty
 
 ROUNDS = 5  # of adding points at which the refined plan has no dispatch

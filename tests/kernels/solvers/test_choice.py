@@ -17,8 +17,7 @@ def fresh_probe():
     ("solver", "needs", "cause"),
     [
         ("gurobi", {}, "must be one of"),
-        ("highs", {"cones": True}, "no cones"),
-        ("highs", {"semidefinite": True}, "no cones"),
+        ("highs", {"semidefinite": True}, "no semidefinite cones"),
         ("clarabel", {"integer": True}, "no integer"),
         ("mosek", {"integer": True, "semidefinite": True}, "semidefinite"),
     ],
@@ -33,8 +32,7 @@ def test_without_mosek_auto_takes_the_open_solvers(monkeypatch):
     monkeypatch.setitem(sys.modules, "mosek", None)
     assert choose_solver("auto", integer=True) == "highs"
     assert choose_solver("auto", cones=True) == "clarabel"
-    with pytest.raises(ValueError, match="only solver 'mosek'"):
-        choose_solver("auto", cones=True, integer=True)
+    assert choose_solver("auto", cones=True, integer=True) == "highs"
     with pytest.raises(SolverError, match=r"not installed.*pip install"):
         choose_solver("mosek")
 

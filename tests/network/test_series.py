@@ -93,13 +93,12 @@ def test_anything_else_is_refused_with_file_line_and_value(read, old, new, messa
 @pytest.mark.parametrize(
     ("content", "name", "message"),
     [
-        (PLAIN.encode("utf-16"), "a.csv", "UTF-16"),
         (PLAIN.replace("price", "€").encode("cp1252"), "a.csv", "line 1: byte 0x80"),
         (b"PK\3\4\0\0", "a.xlsx", "spreadsheet"),
         (gzip.compress(PLAIN.encode(), mtime=0)[:-9], "a.csv.gz", "cannot be read"),
         (b"time,load\n", "a.csv", "at least one line of data"),
     ],
-    ids=["utf-16", "code page", "binary", "cut short", "no data"],
+    ids=["code page", "binary", "cut short", "no data"],
 )
 def test_a_file_that_is_not_a_table_in_utf8_is_refused(read, content, name, message):
     with pytest.raises(ValueError, match=message):

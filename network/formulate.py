@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridhedge.formulations.method_choice import RULES
 from gridhedge.formulations.problem import TwoStage
-from gridhedge.formulations.solve import RULES
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.network.expression import Terms
 from gridhedge.network.factors import Factors
@@ -95,7 +95,10 @@ def build_grid(study: Study, point: OperatingPoint | None, *, ties: bool = False
         with about(f"asset.{i} ({name})"):
             if name in names[:i]:
                 raise ValueError(f"there is already an asset called {name!r}")
+            before = len(grid.active.row)
             asset.add_to(grid)
+        if len(grid.active.row) > before:
+            grid.powers[name] = grid.active.pick(slice(before, None)).total()
     with about("uncertainty"):
         price = file.uncertainty.slack_price()
     with about("flow"):
@@ -103,6 +106,11 @@ def build_grid(study: Study, point: OperatingPoint | None, *, ties: bool = False
     if price is not None:
         grid.model.soften(BEYOND, price)
     return grid
+
+
+def build_factors(study: Study) -> Factors:
+    """The uncertain values, which no flow law adds to."""
+    return build_grid(study._with("flow", law="linear"), None).factors
 
 
 def _loaded_grid(study: Study) -> Grid:

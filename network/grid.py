@@ -79,6 +79,7 @@ class Grid:
         self.reactive_load = Terms.zero(count)
         self.active = Terms.zero(count)  # net injection
         self.reactive = Terms.zero(count)
+        self.powers: dict[str, Terms] = {}  # what each asset gives in all
         self.draws: list[Draw] = []
         self.feeds: list[Draw] = []
         self.renewable = Terms.zero(1)  # power given

@@ -31,14 +31,26 @@ class FlowLaw(Table):
     """The [flow] table."""
 
     law: Literal["linear", "linearised", "polyhedral", "conic"] = "linear"
+    """DistFlow without losses; with losses near an operating point; or the branch flow law as an
+    LP, or with cones."""
     refine: Literal["scenarios", "samples"] | None = None
+    """Follows the linear law with the conic one: for its worst scenarios, or for each shifted
+    sample of `"mean_shift"`."""
     cone_error: Annotated[float, Field(ge=1e-9, le=0.1)] = 4e-4
+    """By which each cone of the polyhedral law is too wide."""
     voltage_min_pu: Positive = 0.95
+    """At every bus but the source."""
     voltage_max_pu: Positive = 1.05
+    """At every bus but the source."""
     voltage_margin_pu: NotNegative = 0.0
+    """Narrows both in the model, but not in the AC check."""
     rating: Literal["polygon", "box"] = "polygon"
-    max_loading: Positive = 1.0  # as a share of each rating
+    """A polygon lies inside the rating's circle, and a box limits P and Q apart. Laws with cones
+    limit the current instead."""
+    max_loading: Positive = 1.0
+    """The share of each rating that may be used."""
     rating_sides: Annotated[int, Field(ge=4, le=256, multiple_of=4)] = 8
+    """Of the polygon; a multiple of 4."""
 
     def add_to(
         self, grid: Grid, point: OperatingPoint | None, *, ties: bool, ceilings: bool

@@ -1,13 +1,14 @@
 """How a plan runs: its cost parts, its use of slack, and its voltages by AC power flow."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gridhedge.kernels.arrays import Floats, Mask
 from gridhedge.network.breaches import Breach
 from gridhedge.network.dispatch import Dispatcher
+from gridhedge.network.expression import Terms
 from gridhedge.network.flow import PowerFlow
 from gridhedge.network.formulate import Formulation
 from gridhedge.network.laws import FlowLaw
@@ -45,6 +46,9 @@ class Operation:
     is bought and sold at once. `renewable_share` is that of the load, and the purchases are from
     the grid, over all time. Under a law with cones, `cone_slack_mwh` is what lines lose beyond
     what their flows explain, and `loosest_cone` the most that one does, in MW.
+
+    `voltage_range_pu` is by bus. For real days, `cost_by_day` is the running cost if all were like
+    that one.
     """
 
     costs: dict[str, float]
@@ -67,6 +71,8 @@ class Operation:
     traded_mwh: float = 0.0
     cone_slack_mwh: float = 0.0
     loosest_cone: Extreme | None = None
+    voltage_range_pu: dict[str, tuple[float, float]] = field(default_factory=dict)
+    cost_by_day: dict[str, float] = field(default_factory=dict)
     breaches: tuple[Breach, ...] = ()
 
     @property
@@ -111,7 +117,8 @@ def operate(
     )
     step = max(VALUES_AT_ONCE // dispatcher.problem.y_size, 1)
     breaches: dict[str, Breach] = {}
-    means = np.zeros(4)
+    means, by_day = np.zeros(4), defaultdict[str, float](float)
+    ends = np.full((2, len(buses)), np.nan)
     for start in range(0, len(scenarios.points), step):
         batch = _Batch(scenarios[start : start + step], formulation)
         if (run := dispatcher.run(batch.scenarios.points)) is None:
@@ -129,6 +136,15 @@ def operate(
         for totals, parts in ((costs, dispatcher.costs), (slack, dispatcher.slack)):
             for name, terms in parts.items():
                 totals[name] += float((hours * run.value(terms)[..., 0]).sum())
+        if names := batch.scenarios.names:
+            paid = hours * run.value(sum(dispatcher.costs.values(), Terms.zero(1)))[..., 0]
+            slot = batch.scenarios.slot
+            for name, cost in zip(
+                np.ravel(names), (paid @ np.eye(slot.max() + 1)[slot]).flat, strict=True
+            ):
+                by_day[str(name)[:10]] += float(cost)
+        seen = flow.voltage_pu[hours.ravel() > 0]
+        ends = np.array([keep.reduce(np.vstack([ends, seen])) for keep in (np.fmin, np.fmax)])
         for name, terms in grid.measures.items():
             by_period = (hours * run.value(terms)[..., 0]).sum(axis=0)
             yearly[name] += (
@@ -156,6 +172,7 @@ def operate(
                 case, place = np.unravel_index(np.nanargmax(values), values.shape)
                 time = batch.moment(*divmod(int(case), len(timeline.hours)))
                 found.append(Extreme(abs(float(values[case, place])), places[place], time))
+    by_day.pop("", None)  # the gaps between days of different seasons
     return Operation(
         costs=costs,
         slack_mwh=slack,
@@ -164,6 +181,12 @@ def operate(
         highest_voltage_pu=max(extremes[1], key=_value, default=None),
         highest_loading=max(extremes[2], key=_value, default=None),
         loosest_cone=max(extremes[3], key=_value, default=None),
+        voltage_range_pu={
+            bus: (low, high)
+            for bus, (low, high) in zip(feeder.buses, ends.T.tolist(), strict=True)
+            if low <= high
+        },
+        cost_by_day={day: cost * len(by_day) for day, cost in sorted(by_day.items())},
         unconverged_hours=int(sums.pop("unconverged_hours")),
         renewable_share=float(means[2] / means[3]) if means[3] else 0.0,
         purchases_mean_mw=float(means[0]),

@@ -18,6 +18,7 @@ from gridhedge.network.model import Model
 from gridhedge.network.operation import Operation, operate
 from gridhedge.network.scenarios import Scenarios, distribution, real_days
 from gridhedge.network.settling import Linearisation, Solved, Step, solve_study
+from gridhedge.network.sketch import Sketch, sketch
 from gridhedge.network.study import Study
 from gridhedge.network.three_steps import three_steps
 
@@ -67,6 +68,8 @@ class Plan:
     unseen_days: int = 0
     days: Mapping[str, float] = field(default_factory=dict)
     steps: tuple[Step, ...] = ()
+    notes: tuple[str, ...] = ()
+    _sketch: Sketch | None = field(default=None, repr=False)
 
     @property
     def warnings(self) -> list[str]:
@@ -110,6 +113,7 @@ class Plan:
                 for step in self.steps
             ],
             "warnings": self.warnings,
+            "notes": list(self.notes),
             "method": result.method,
             "solver": result.solver,
             "seconds": self.seconds,
@@ -120,19 +124,32 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
     """Solve a study with the settings of its [solver] table. `callback` is that of `solve`."""
     if not isinstance(study, Study):
         raise ValueError(f"study must be what read_study returns, not {type(study).__name__}")
-    clock, solved = (
-        Clock(),
-        (three_steps if study._file.flow.refine else solve_study)(study, callback),
-    )
-    formulation, result, dispatcher = solved.formulation, solved.result, solved.dispatcher
+    clock = Clock()
+    found, solved = unchecked_plan(study, callback)
+    if solved.dispatcher is None:
+        return found
+    try:
+        found = replace(_operated(found, study, solved), _sketch=sketch(solved))
+    except KeyboardInterrupt:
+        message = "stopped by an interrupt before the plan had been checked by AC power flow"
+        return replace(found, result=replace(found.result, status=Status.STOPPED, message=message))
+    return replace(found, seconds=clock.elapsed())
+
+
+def unchecked_plan(study: Study, callback: Callback | None) -> tuple[Plan, Solved]:
+    """The plan, before it has been run on any day."""
+    clock, method = Clock(), three_steps if study._file.flow.refine else solve_study
+    solved = method(study, callback)
+    formulation, result = solved.formulation, solved.result
     timeline, model = formulation.grid.timeline, formulation.grid.model
     if result.status == Status.INFEASIBLE and result.worst_case:
         message = explain(formulation, result.worst_case.points)
         message += LINEAR_CAVEAT * (len(solved.steps) == 1)
         result = replace(result, message=message + POINT_CAVEAT * bool(formulation.point))
     found = Plan(study.name, formulation.description, timeline.basis, result, clock.elapsed())
-    if result.x is None or result.worst_case is None or dispatcher is None:
-        return found
+    found = replace(found, notes=study.notes)
+    if result.x is None:
+        return found, solved
     days = dict(zip(study._days.labels, study._days.weights.tolist(), strict=True))
     found = replace(
         found,
@@ -143,11 +160,7 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
         unseen_days=len(timeline.unseen) // (HOURS if timeline.by_hour else 1),
         days=days if timeline.own_periods else {},
     )
-    try:
-        return replace(_operated(found, study, solved), seconds=clock.elapsed())
-    except KeyboardInterrupt:
-        message = "stopped by an interrupt before the plan had been checked by AC power flow"
-        return replace(found, result=replace(result, status=Status.STOPPED, message=message))
+    return found, solved
 
 
 def _operated(found: Plan, study: Study, solved: Solved) -> Plan:
@@ -156,7 +169,7 @@ def _operated(found: Plan, study: Study, solved: Solved) -> Plan:
     assert result.worst_case is not None
     assert own is not None
     real = own
-    if law.law == "polyhedral" and not own.rule:  # on many hours, true cones are 15 times as fast
+    if law.law == "polyhedral" and not own.rule:  # on many hours, true cones are 10 times as fast
         real = Dispatcher(study._with_cones(), None, own.x, own.threads)
 
     def run(scenarios: Scenarios, dispatcher: Dispatcher = real) -> Operation | None:
@@ -171,13 +184,19 @@ def _operated(found: Plan, study: Study, solved: Solved) -> Plan:
         days = Scenarios.whole(formulation.samples, timeline.weights, len(timeline.hours))
         training = run(days, own if same else real)
     worst = training if same else run(distribution(factors, result.worst_case), own)
-    if worst and worst.impossible_gains() and result.status == Status.OPTIMAL:
-        message = f"the plan is optimal only for the model: {'; '.join(worst.impossible_gains())}"
-        result = replace(result, status=Status.APPROXIMATE, message=message)
+    result = discounted(result, worst)
     unseen = None
     if found.unseen_days:
         unseen = run(real_days(factors, timeline.unseen, timeline.unseen_labels))
     return replace(found, result=result, worst_case=worst, training=training, unseen=unseen)
+
+
+def discounted(result: Result, worst: Operation | None) -> Result:
+    """An optimum that leans on what no feeder can do is none."""
+    if not (worst and worst.impossible_gains() and result.status == Status.OPTIMAL):
+        return result
+    message = f"the plan is optimal only for the model: {'; '.join(worst.impossible_gains())}"
+    return replace(result, status=Status.APPROXIMATE, message=message)
 
 
 def _schedules(model: Model, x: Floats, labels: Sequence[str]) -> dict[str, dict[str, float]]:

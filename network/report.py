@@ -9,9 +9,11 @@ from rich.table import Table
 from rich.text import Text
 
 from gridhedge.network.breaches import Breach
+from gridhedge.network.comparing import Comparison
 from gridhedge.network.operation import Extreme, Operation
 from gridhedge.network.planning import Plan
 from gridhedge.network.settling import Linearisation
+from gridhedge.network.tables import remarks, side_by_side
 
 
 def bounds_text(lower: float, upper: float) -> str:
@@ -27,12 +29,19 @@ def render(plan: Plan) -> RenderableType:
     return Group(*_sections(plan))
 
 
+def render_comparison(comparison: Comparison) -> RenderableType:
+    """One table for each value of a sweep, with the models side by side."""
+    tables = (_table(header, rows) for header, *rows in side_by_side(comparison))
+    return Group(*map(Text, comparison.notes), *tables, *map(Text, remarks(comparison)))
+
+
 def _sections(plan: Plan) -> Iterator[RenderableType]:
     result = plan.result
     yield Text.assemble(
         (f"{plan.study}: {result.status}", "bold"),
         f" after {plan.seconds:.1f} s ({result.method})",
     )
+    yield from map(Text, plan.notes)
     yield Text(f"Uncertainty: {plan.uncertainty}")
     for number, (label, weight) in enumerate(plan.days.items(), 1):
         yield Text(f"Day {number} stands for {weight:.1%} of the time: {label}")

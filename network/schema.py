@@ -10,7 +10,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 
 class Table(BaseModel):
-    """A table that refuses unknown keys, NaN, infinity and values of another type."""
+    """A table that refuses unknown keys, NaN, infinity and values of another type.
+
+    The docstring of each key goes into the reference of keys.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 

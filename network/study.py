@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
 from pydantic import Field, ValidationError
@@ -21,9 +21,11 @@ from gridhedge.network.mixes import with_mixes, with_shift
 from gridhedge.network.schema import Count, Name, NotNegative, Table, about, describe_errors
 from gridhedge.network.series_table import SeriesTable, study_frame
 from gridhedge.network.timeline import DaysTable, HorizonTable, Timeline, build_timeline
-from gridhedge.network.uncertainty import UncertaintyTable
+from gridhedge.network.uncertainty import ModelName, UncertaintyTable
+from gridhedge.network.units_check import warn_of_units
 
 FORMAT = 1
+Kind = TypeVar("Kind", bound=Table)
 
 
 class LoadTable(Table):
@@ -33,22 +35,48 @@ class LoadTable(Table):
     """
 
     profile: Name | None = None
+    """The column that multiplies the nominal P and Q."""
     synthetic_mix: Annotated[list[Name], Field(min_length=1)] | None = None
+    """Instead, each bus's P and Q get a random mix of these columns, each shifted by up to 21
+    days."""
     seed: Annotated[int, Field(ge=0)] = 0
+    """For that mix."""
     buses: Annotated[list[Name], Field(min_length=1)] | None = None
+    """Whose loads it serves; else all that no other table lists."""
 
 
 class SolverTable(Table):
     gap: NotNegative = 0.01
+    """The relative gap at which the bounds count as closed."""
     time_limit_s: NotNegative | None = None
+    """For all solves of one plan, but not its AC check."""
     method: Name = "auto"
+    """As in `solve`."""
     solver: Name = "auto"
+    """As in `solve`."""
     threads: Count | None = None
+    """Else every core."""
+
+
+class CompareTable(Table):
+    models: Annotated[list[ModelName], Field(min_length=1)] | None = None
+    """Else the deterministic, stochastic, robust and a distributionally robust model, and the
+    study's own."""
+    tune: dict[
+        Literal["radius", "confidence", "budget", "budget_share", "support_sigmas"],
+        Annotated[list[NotNegative], Field(min_length=1)],
+    ] = Field(default_factory=dict)
+    """Values of `radius`, `confidence`, `budget`, `budget_share` or `support_sigmas`, to choose
+    from by cross-validation."""
+    folds: Annotated[int, Field(ge=2)] = 3
+    """Of that cross-validation."""
 
 
 class StudyFile(Table):
     format: int
+    """The version of this layout, which is 1."""
     name: Name | None = None
+    """What the output calls the study; else the file's name."""
     feeder: FeederTable
     flow: FlowLaw = FlowLaw()
     series: Annotated[list[SeriesTable], Field(min_length=1)]
@@ -58,23 +86,38 @@ class StudyFile(Table):
     asset: list[Asset] = Field(default_factory=list)
     uncertainty: UncertaintyTable = UncertaintyTable()
     solver: SolverTable = SolverTable()
+    compare: CompareTable = CompareTable()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """A study as `read_study` returns it: the feeder, and all else that `plan` needs."""
+    """A study as `read_study` returns it: the feeder, and all else that `plan` needs.
+
+    `notes` says what was assumed in reading the series, and how many whole days they hold.
+    """
 
     name: str
     feeder: Feeder
+    notes: tuple[str, ...]
     _path: Path
     _file: StudyFile
     _history: Days  # every whole day of the series
     _days: Days  # the training days
     _timeline: Timeline
 
+    def _with(self, table: str, **keys: Any) -> "Study":
+        """Change keys that have no bearing on the days."""
+        old = getattr(self._file, table)
+        with about(table):
+            new = _validated(type(old), old.model_dump(exclude_unset=True) | keys)
+        return replace(self, _file=self._file.model_copy(update={table: new}))
+
     def _with_cones(self) -> "Study":
-        flow = self._file.flow.model_copy(update={"law": "conic", "refine": None})
-        return replace(self, _file=self._file.model_copy(update={"flow": flow}))
+        return self._with("flow", law="conic", refine=None)
+
+    def _on_days(self, seen: Days, unseen: Days | None) -> "Study":
+        days, timeline = _periods(self._file, seen, unseen)
+        return replace(self, _days=days, _timeline=timeline)
 
 
 def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Study:
@@ -94,21 +137,38 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         for key, value in (changes or {}).items():
             _change(tables, key, value)
         _require_format(tables.get("format"))
-        try:
-            file = StudyFile.model_validate(tables)
-        except ValidationError as error:
-            raise ValueError(describe_errors(error, tables, StudyFile)) from None
+        file = _validated(StudyFile, tables)
         with about("feeder"):
             feeder = study_feeder(file.feeder, path.parent)
         frame = study_frame(file.series, path.parent)
         with about("days"):
             history = whole_days(frame, file.days.utc_offset_hours)
+        notes = (*frame.attrs.get("assumptions", ()), _count_days(history))
         history = _used_columns(file, feeder, history)
         with about("days"):
             seen, unseen = file.days.split(history)
-            days = file.days.training(seen)
-            timeline = build_timeline(file.days, file.horizon, seen, unseen, days)
-    return Study(file.name or path.stem, feeder, path, file, history, days, timeline)
+        days, timeline = _periods(file, seen, unseen)
+    profiles = {table.profile: i for i, table in enumerate(file.load) if table.profile}
+    warn_of_units(file.asset, profiles, feeder, history)
+    return Study(file.name or path.stem, feeder, notes, path, file, history, days, timeline)
+
+
+def _validated(kind: type[Kind], tables: dict[str, Any]) -> Kind:
+    try:
+        return kind.model_validate(tables)
+    except ValidationError as error:
+        raise ValueError(describe_errors(error, tables, StudyFile)) from None
+
+
+def _periods(file: StudyFile, seen: Days, unseen: Days | None) -> tuple[Days, Timeline]:
+    with about("days"):
+        days = file.days.training(seen)
+        return days, build_timeline(file.days, file.horizon, seen, unseen, days)
+
+
+def _count_days(days: Days) -> str:
+    rest = f", and {days.hours_left_over:g} hours that are not used" * bool(days.hours_left_over)
+    return f"The series share {len(days)} whole days, {days.labels[0]} to {days.labels[-1]}{rest}."
 
 
 def _used_columns(file: StudyFile, feeder: Feeder, history: Days) -> Days:

@@ -6,6 +6,7 @@ horizon they repeat for each year, and stand for all of its 8,760 hours.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
@@ -27,16 +28,41 @@ Growth = Annotated[float, Field(gt=-1)]
 
 class DaysTable(Table):
     utc_offset_hours: float = 0.0
+    """Where midnight is. Hours outside whole days are not used."""
     method: Literal["all", "kmeans", "agglomerative", "random", "seasons", "hours"] = "all"
+    """Plan on all days; on `count` clustered or random ones; on a typical day of each season; or on
+    each season's hours, as samples of one period."""
     count: Count | None = None
+    """Of the clusters or random days. Only the columns in use decide what days are alike."""
     seed: Annotated[int, Field(ge=0)] = 0
+    """For clusters, random days and those held out."""
     intervals: Count | None = None
+    """Equal parts of the seasons' days, in all (12)."""
     seasons: Count | None = None
+    """For `"seasons"`: 1, 2 or 4 (2, or 4 above 48 intervals). For `"hours"`: equal runs of the
+    series (4)."""
     own_periods: bool = False
+    """Gives each training day 24 periods, a weight, and a set from its own cluster."""
     held_out_share: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    """Of the days, kept from the plan to judge it. `compare` takes 0.25 if none are."""
+    held_out_block_days: Count | None = None
+    """Holds out evenly spaced runs of so many days (7 in `compare`). With 1, as in `plan`, they are
+    drawn at random."""
+    held_out_from: Annotated[date, Field(strict=False)] | None = None
+    """Instead, holds out this day and all later ones."""
 
     def split(self, history: Days) -> tuple[Days, Days | None]:
-        """The days that a plan may see, and those drawn at random to judge it."""
+        """The days that a plan may see, and those that judge it."""
+        if self.held_out_from:
+            if self.held_out_share:
+                raise ValueError("give at most one of held_out_from and held_out_share")
+            held = np.array(history.labels) >= self.held_out_from.isoformat()
+            if held.all() or not held.any():
+                raise ValueError(
+                    f"held_out_from is {self.held_out_from}, but the days run from"
+                    f" {history.labels[0]} to {history.labels[-1]}"
+                )
+            return history.pick(np.flatnonzero(~held)), history.pick(np.flatnonzero(held))
         if not self.held_out_share:
             return history, None
         count = round(self.held_out_share * len(history))
@@ -45,7 +71,15 @@ class DaysTable(Table):
                 f"held_out_share is {self.held_out_share:g}, which of {len(history)} days"
                 f" leaves {'none to plan on' if count else 'none out'}"
             )
-        order = np.random.default_rng([self.seed, 1]).permutation(len(history))
+        rng, block = np.random.default_rng([self.seed, 1]), self.held_out_block_days or 1
+        if block == 1:
+            order = rng.permutation(len(history))
+        else:  # blocks at even distances, so that every season has its share
+            blocks = -(-count // block)
+            starts = np.arange(blocks) * (len(history) - count) // blocks
+            starts += rng.integers((len(history) - count) // blocks + 1)
+            order = np.arange(count) + starts.repeat(block)[:count]
+            order = np.append(order, np.setdiff1d(np.arange(len(history)), order))
         return history.pick(np.sort(order[count:])), history.pick(np.sort(order[:count]))
 
     def training(self, history: Days) -> Days:
@@ -69,8 +103,11 @@ class DaysTable(Table):
 
 class HorizonTable(Table):
     years: Annotated[int, Field(ge=1, le=100)] = 1
+    """The periods repeat for each. All is built at the start, and nothing is discounted."""
     load_growth: Growth = 0.0
+    """A year, as a share."""
     price_growth: Growth = 0.0
+    """A year, as a share."""
 
 
 @dataclass(frozen=True, eq=False)

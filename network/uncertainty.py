@@ -16,41 +16,66 @@ from gridhedge.network.factors import IN_COSTS, Factors
 from gridhedge.network.schema import Count, Name, NotNegative, Positive, Share, Table
 
 Uncertainty = Empirical | Wasserstein | Budget | MeanSupport | MeanShift | Product
+ModelName = Literal[
+    "deterministic",
+    "stochastic",
+    "wasserstein",
+    "robust",
+    "mean_support",
+    "moments",
+    "mean_shift",
+    "worst_sample",
+]
 Level = Annotated[float, Field(ge=0, lt=1)]
 
 
 class UncertaintyTable(Table):
     """Each model reads its own keys, so one file can hold the settings of several."""
 
-    model: Literal[
-        "deterministic",
-        "stochastic",
-        "wasserstein",
-        "robust",
-        "mean_support",
-        "moments",
-        "mean_shift",
-        "worst_sample",
-    ] = "stochastic"
+    model: ModelName = "stochastic"
+    """What the plan is made for; see [Studies](studies.md#uncertainty)."""
     per_bus: bool = False
+    """Gives each load and each renewable unit an uncertain value of its own."""
     certain: list[Name] = Field(default_factory=list)
+    """Columns to hold at each period's mean."""
     cvar_weight: Share = 0.0
+    """Of CVaR beside the mean, under `"stochastic"`."""
     cvar_level: Share = 0.95
+    """CVaR is the mean of the costliest 1 − level of the days."""
     radius: NotNegative | None = None
+    """Of `"wasserstein"`, in the columns' units summed over the day; or of the 1-norm of
+    `"mean_shift"`, by period and in σ."""
     confidence: Level | None = None
+    """Gives that radius instead."""
     radius_inf: NotNegative | None = None
+    """Of the ∞-norm of `"mean_shift"`."""
     confidence_inf: Level | None = None
+    """Gives that radius instead."""
     support: Literal["box", "none"] = "box"
+    """For `"wasserstein"`, a box is each hour's range in the data. `"none"` also serves
+    `"moments"`."""
     support_margin: NotNegative = 0.05
+    """Widens that range on both sides, as a share of it, within what is physical."""
     slack_cost_per_mwh: Positive | None = None
+    """Without a support, load and output can be negative, so each uncertain row gets slack at this
+    price."""
     interval: Literal["quantiles", "mean", "support"] = "quantiles"
+    """The robust range around each period's mean: quantiles of the days, a confidence interval of
+    the mean, or the support."""
     coverage: Level = 0.95
+    """Of those quantiles, or that interval."""
     budget_share: Share | None = None
+    """Each factor's budget in each year, as a share of its periods (1)."""
     budget: NotNegative | None = None
+    """Instead, one budget for each period."""
     support_sigmas: Positive = 2.0
+    """The box of `"moments"` around the mean, within what is physical."""
     components: Count | Annotated[float, Field(gt=0, le=1)] | None = None
+    """Turns on PCA: a count, or a share of the variance."""
     rule: Literal["affine", "lifted"] | None = None
+    """For `"robust"` and `"mean_support"`. Without one, the dispatch sees its whole day."""
     memory_hours: Count = 24
+    """How many hours the rule sees."""
 
     def slack_price(self) -> float | None:
         """The price of slack in every uncertain row, if the set holds values that cannot occur."""

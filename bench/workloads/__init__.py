@@ -3,7 +3,13 @@
 from collections.abc import Sequence
 
 from gridhedge.bench.workload import Workload
-from gridhedge.bench.workloads.moments import ALTERNATIVES, MOMENTS, SITING, SITING_STUDIES
+from gridhedge.bench.workloads.moments import (
+    ALTERNATIVES,
+    COMPONENTS,
+    MOMENTS,
+    SITING,
+    SITING_STUDIES,
+)
 from gridhedge.bench.workloads.plans import FACTORS, STOCHASTIC, YEAR
 from gridhedge.bench.workloads.recourse import RECOURSE
 from gridhedge.bench.workloads.reinforcement import CASES, LARGE_12, LARGE_96, VIOLATIONS
@@ -36,6 +42,7 @@ WORKLOADS = (
     MOMENTS,
     SITING,
     SITING_STUDIES,
+    COMPONENTS,
     ALTERNATIVES,
     CONES,
     STORAGE,

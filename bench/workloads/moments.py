@@ -33,7 +33,9 @@ FIXED = {"asset.0.buses": [18], "asset.1.buses": [33], "asset.2.buses": [25]}  #
 def siting(changes: Changes, size: Size = Size.FULL) -> Study:
     """Below full size, the buses share one profile and the gap is wide."""
     small = {"load": [{"profile": "commercial"}], "solver.gap": 0.2, "days.seasons": 1, **FIXED}
-    return load_example("siting", changes if size == Size.FULL else {**changes, **small})
+    if size != Size.FULL:
+        changes = {key: own for key, own in changes.items() if "components" not in key} | small
+    return load_example("siting", changes)
 
 
 def _pieces(count: int) -> tuple[Pieces, Moments]:
@@ -156,15 +158,24 @@ SITING = alone(
 )
 SITING_STUDIES = alone(
     "siting-studies",
-    "fixed sites with fewer components, other supports, the linear law, and simpler models",
+    "fixed sites with other supports, the linear law, and simpler models",
     siting,
-    {f"{k} components": FIXED | {"uncertainty.components": k} for k in (10, 20, 30, 40)}
-    | {f"{k} sigma": FIXED | {"uncertainty.support_sigmas": k} for k in (1, 3)}
+    {f"{k} sigma": FIXED | {"uncertainty.support_sigmas": k} for k in (1, 3)}
     | {
         "linear law": FIXED | {"flow.law": "linear"},
         "sample mean": FIXED | {"uncertainty.model": "deterministic"},
         "all samples": FIXED | {"uncertainty.model": "stochastic", "flow.law": "conic"},
         "worst sample": FIXED | {"uncertainty.model": "worst_sample", "flow.law": "conic"},
+    },
+    _unseen,
+)
+COMPONENTS = alone(
+    "siting-components",
+    "fixed sites with 10 to 67 principal components, to 0.05 %",
+    siting,
+    {
+        f"{count} components": FIXED | {"uncertainty.components": count, "solver.gap": 5e-4}
+        for count in (10, 20, 30, 40, 67)
     },
     _unseen,
 )

@@ -17,14 +17,23 @@ class Connection(Table):
 
     kind: Literal["grid"]
     buy_per_mwh: Price
+    """A price: one number, one for each hour of the day, or a column."""
     sell_per_mwh: Price = 0.0
+    """A price. It may pass the buying price only under an export limit."""
     import_limit_mw: NotNegative | None = None
+    """At any time."""
     export_limit_mw: NotNegative | None = None
+    """At any time; 0 forbids export."""
     reactive_per_mvarh: NotNegative = 0.0
+    """For reactive power either way."""
     emission_t_per_mwh: NotNegative | str | None = None
+    """Of purchases: a number or a column."""
     emission_cost_per_t: NotNegative = 0.0
+    """The carbon price."""
     emission_cap_t_year: NotNegative | None = None
+    """On purchases."""
     yearly_power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
+    """The least, over each year's sums of active and reactive energy."""
 
     def add_to(self, grid: Grid) -> None:
         source = np.array([grid.feeder.source])

@@ -16,7 +16,9 @@ class Purchased(Table):
     """An asset with costs that are paid once, at the start, and that may have a limit."""
 
     name: Name
+    """What the output calls it."""
     investment_limit: NotNegative | None = None
+    """Caps the sum of what is paid once."""
 
     def _limit_spending(self, grid: Grid, spent: Terms, amortised: bool = False) -> None:
         if spent.value.any() and grid.timeline.years < 1 - 1e-9 and not amortised:
@@ -42,8 +44,11 @@ class Amortised(Purchased):
     """With a lifetime, each year bears only the capital recovery factor of what is paid once."""
 
     lifetime_years: Positive | None = None
+    """With it, each year bears only the capital recovery factor of what is paid once."""
     interest_rate: Annotated[float, Field(ge=0, le=1)] = 0.0
-    upkeep_share: NotNegative = 0.0  # of that yearly charge
+    """For that factor, as a share."""
+    upkeep_share: NotNegative = 0.0
+    """Adds this share of the yearly charge."""
 
     def _charge(self, grid: Grid, once: float) -> float:
         """What the periods bear of a cost that is paid once."""

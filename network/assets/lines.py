@@ -17,10 +17,15 @@ class Reinforcement(Table):
 
     kind: Literal["reinforcement"]
     name: Name = "reinforcement"
+    """What the output calls it."""
     lines: Places = "all"
+    """Where it may stand, named from the source outwards as in `"1-2"`."""
     added_mva: Positive
+    """By one unit. The impedance stays."""
     max_units: Count = 1
+    """At one place."""
     investment_per_km_year: NotNegative
+    """Of one unit."""
 
     def add_to(self, grid: Grid) -> None:
         lines = grid.find_lines(self.lines)
@@ -43,8 +48,11 @@ class ConductorType(Table):
     """Without `x_ohm_per_km` a line keeps its reactance, which its geometry mostly sets."""
 
     r_ohm_per_km: NotNegative
+    """Its resistance."""
     x_ohm_per_km: NotNegative | None = None
+    """Its reactance; else the line keeps its own."""
     rating_a: Positive
+    """Its rated current."""
 
 
 class Replacement(Purchased):
@@ -52,9 +60,12 @@ class Replacement(Purchased):
 
     kind: Literal["conductors"]
     name: Name = "conductor"
+    """What the output calls it."""
     lines: Places = "all"
+    """Where it may stand, named from the source outwards as in `"1-2"`."""
     catalogue: dict[str, ConductorType]
     investment_per_km: Annotated[dict[str, NotNegative], Field(min_length=1)]
+    """Paid once, for each name of the catalogue that is on offer."""
 
     def add_to(self, grid: Grid) -> None:
         lines = grid.find_lines(self.lines)

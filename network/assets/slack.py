@@ -18,7 +18,10 @@ class Shedding(Table):
 
     kind: Literal["shedding"]
     cost_per_mwh: NotNegative
+    """Of the energy given, shed or dumped."""
     whole: bool = False
+    """Sheds all of a load or none, by a schedule fixed in advance. Else any part, at its power
+    factor."""
 
     def add_to(self, grid: Grid) -> None:
         feeder, model = grid.feeder, grid.model
@@ -39,7 +42,9 @@ class Spill(Table):
 
     kind: Literal["spill"]
     buses: Places = "all"
+    """Where it may stand; `"all"` leaves out the source."""
     cost_per_mwh: NotNegative
+    """Of the energy given, shed or dumped."""
 
     def add_to(self, grid: Grid) -> None:
         buses = grid.find_buses(self.buses)

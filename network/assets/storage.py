@@ -25,13 +25,21 @@ class Battery(ReactiveRange):
 
     kind: Literal["battery"]
     energy_mwh: Positive
+    """Of one unit."""
     charge_efficiency: Efficiency = 1.0
+    """The share of the power taken that is stored."""
     discharge_efficiency: Efficiency = 1.0
+    """The share of the energy drawn that is given."""
     investment_per_mwh: NotNegative | None = None
+    """Paid once. With it, energy is bought apart from power."""
     max_energy_units: Count | None = None
+    """At one bus, if energy is bought apart; else `max_units`."""
     initial_charge: Share | Literal["free"] = 0.5
+    """The share of the energy with which each day starts and ends."""
     least_charge: Share = 0.0
+    """As a share of the energy."""
     modes: bool = True
+    """Fixes in advance whether each period may charge or discharge."""
 
     def add_to(self, grid: Grid) -> None:
         if grid.timeline.by_hour:

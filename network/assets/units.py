@@ -29,19 +29,33 @@ class _Units(Amortised):
     """If `continuous`, a site has any size up to that of `max_units`."""
 
     buses: Places
-    existing: bool = False  # then each bus has `max_units`, at no cost
+    """Where it may stand; `"all"` leaves out the source."""
+    existing: bool = False
+    """It is there already, at each of its buses and at no cost."""
     capacity_mw: Positive
+    """Of one unit."""
     max_units: Count = 1
+    """At one place."""
     continuous: bool = False
-    least_mw: NotNegative = 0.0  # at a site that is used
+    """Allows any size up to that of `max_units`."""
+    least_mw: NotNegative = 0.0
+    """At a site that is used."""
     min_sites: Annotated[int, Field(ge=0)] = 0
+    """The fewest buses that are used."""
     max_sites: Annotated[int, Field(ge=0)] | None = None
+    """The most buses that are used."""
     investment_per_mw_year: NotNegative | None = None
+    """Give exactly one of this, `investment_per_mw` and `investment_per_unit`."""
     investment_per_mw: NotNegative | None = None
+    """Paid once."""
     investment_per_unit: NotNegative | None = None
+    """Paid once."""
     investment_per_site: NotNegative = 0.0
+    """A set-up cost, paid once for each bus that is used."""
     upkeep_per_unit_year: NotNegative = 0.0
+    """Grows with the horizon's prices."""
     cost_per_mwh: Price = 0.0
+    """A price: one number, one for each hour of the day, or a column."""
 
     def _add_units(self, grid: Grid, buses: Ints) -> tuple[Terms, Terms]:
         """Return the number of units at each bus and the power that they give."""
@@ -137,7 +151,9 @@ class _Units(Amortised):
 
 class ReactiveRange(_Units):
     reactive_min_mvar: Annotated[float, Field(le=0)] = 0.0
+    """Of one unit."""
     reactive_max_mvar: NotNegative = 0.0
+    """Of one unit."""
 
     def _add_range(self, grid: Grid, buses: Ints, count: Terms) -> None:
         least, most = self.reactive_min_mvar, self.reactive_max_mvar
@@ -150,9 +166,13 @@ class Dispatchable(ReactiveRange):
 
     kind: Literal["dispatchable"]
     ramp_mw_per_hour: NotNegative | None = None
-    ramp_down_mw_per_hour: NotNegative | None = None  # if it differs
+    """Of one unit. A day's first period has no limit."""
+    ramp_down_mw_per_hour: NotNegative | None = None
+    """If it differs."""
     emission_t_per_mwh: NotNegative | None = None
+    """Of the output."""
     emission_cost_per_t: NotNegative = 0.0
+    """The carbon price."""
 
     def add_to(self, grid: Grid) -> None:
         buses, timeline = grid.find_buses(self.buses), grid.timeline
@@ -176,9 +196,13 @@ class Renewable(_Units):
 
     kind: Literal["renewable"]
     profile: Name
-    shift_days: int = 0  # by which the profile is delayed, to make a synthetic one
+    """A column from 0 to 1."""
+    shift_days: int = 0
+    """Delays the profile, to make a synthetic one."""
     curtailable: bool = True
+    """Whether it may give less, for free."""
     power_factor: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """The least that it can run at."""
 
     def add_to(self, grid: Grid) -> None:
         buses = grid.find_buses(self.buses)

@@ -14,11 +14,14 @@ from gridhedge.network.schema import Count, Name, NotNegative, Places, Positive,
 
 class BankCost(Table):
     investment_per_bank: NotNegative
+    """Paid once."""
     investment_per_step: NotNegative = 0.0
+    """Paid once."""
 
 
 class SwitchableBanks(BankCost):
     max_banks: Count = 1
+    """That follow a schedule, which is fixed in advance."""
 
 
 class Capacitors(Purchased):
@@ -29,9 +32,13 @@ class Capacitors(Purchased):
 
     kind: Literal["capacitors"]
     name: Name = "capacitors"
+    """What the output calls it."""
     buses: Places = "all"
+    """Where it may stand; `"all"` leaves out the source."""
     step_mvar: Positive
+    """The constant reactive power of one step."""
     max_steps: Count = 1
+    """In one bank."""
     fixed: BankCost | None = None
     switchable: SwitchableBanks | None = None
 
@@ -100,10 +107,15 @@ class Compensator(Table):
 
     kind: Literal["compensator"]
     name: Name = "compensator"
+    """What the output calls it."""
     buses: Places
+    """Where it may stand; `"all"` leaves out the source."""
     capacity_mvar: Positive
+    """That it can give or take."""
     existing: bool = False
+    """It is there already, at each of its buses and at no cost."""
     investment_per_mvar_year: NotNegative | None = None
+    """Give this or `existing`."""
 
     def add_to(self, grid: Grid) -> None:
         if self.existing == (self.investment_per_mvar_year is not None):
@@ -125,9 +137,13 @@ class Regulator(Purchased):
 
     kind: Literal["regulator"]
     name: Name = "regulator"
+    """What the output calls it."""
     lines: Places = "all"
+    """Where it may stand, named from the source outwards as in `"1-2"`."""
     tap_range: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    """Either way. The regulator stands at the line's far end, and its tap is continuous."""
     investment_per_unit: NotNegative
+    """Paid once."""
 
     def add_to(self, grid: Grid) -> None:
         lines = grid.find_lines(self.lines)

@@ -12,15 +12,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.text import Text
 
 from gridhedge import Iteration, SolverError, __version__
 from gridhedge.bench import command as bench
 from gridhedge.kernels.jit import on_compile
+from gridhedge.network.comparing import Comparison, compare
 from gridhedge.network.examples import list_examples, write_example
-from gridhedge.network.planning import plan
-from gridhedge.network.report import bounds_text, render
+from gridhedge.network.keys import key_reference
+from gridhedge.network.planning import Plan, plan
+from gridhedge.network.report import bounds_text, render, render_comparison
+from gridhedge.network.results import require_folder, write_results
 from gridhedge.network.study import read_study
 
 LOG_SECONDS = 5.0  # between lines of progress, where they cannot be overwritten
@@ -67,14 +70,23 @@ def _parser() -> argparse.ArgumentParser:
     planning = command(
         "plan", _plan, "plan a study: what to build, its cost parts, bounds and status"
     )
-    planning.add_argument(
-        "study", metavar="STUDY", help="a study file, or a folder with study.toml"
+    comparing = command(
+        "compare", _compare, "plan by several uncertainty models, and judge them on unseen days"
     )
-    planning.add_argument("--json", action="store_true", help="print one JSON object")
-    planning.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE",
-        help="change a study key, as in days.count=10; KEY= removes it",
-    )  # fmt: skip
+    for sub in (planning, comparing):
+        sub.add_argument("study", metavar="STUDY", help="a study file, or a folder with study.toml")
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        sub.add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE",
+            help="change a study key, as in days.count=10; KEY= removes it",
+        )  # fmt: skip
+        sub.add_argument(
+            "--out", type=Path, metavar="DIR", help="write JSON, CSV tables and an HTML page there"
+        )
+    comparing.add_argument(
+        "--sweep", metavar="KEY=VALUE,VALUE", help="compare once for each value of a study key"
+    )
+    command("keys", _keys, "print every key of a study file, in Markdown")
     bench.add_arguments(command("bench", bench.run, "time gridhedge beside its peers"))
     return parser
 
@@ -91,16 +103,54 @@ def _example(args: argparse.Namespace) -> int:
     return 0
 
 
+def _keys(_: argparse.Namespace) -> int:
+    print(key_reference(), end="")
+    return 0
+
+
 def _plan(args: argparse.Namespace) -> int:
     study = read_study(args.study, dict(map(_change, args.set)))
+    with _solving(args) as show:
+        found = plan(study, show)
+    _put_out(args, found, render(found))
+    return 1 if found.result.x is None else 0
+
+
+def _compare(args: argparse.Namespace) -> int:
+    changes, studies = dict(map(_change, args.set)), {}
+    if args.sweep is None:
+        studies[""] = read_study(args.study, changes)
+    else:
+        key, _, values = args.sweep.partition("=")
+        if not values.strip():
+            raise ValueError(f"--sweep needs KEY=VALUE,VALUE, not {args.sweep!r}")
+        for text in values.split(","):
+            name, value = _change(f"{key}={text}")
+            studies[f"{name} = {text.strip()}"] = read_study(args.study, changes | {name: value})
+    with _solving(args) as show:
+        found = compare(studies, show, _say)
+    _put_out(args, found, render_comparison(found))
+    return 0 if any(entry.plan.result.x is not None for entry in found.entries) else 1
+
+
+@contextmanager
+def _solving(args: argparse.Namespace) -> Iterator[Any]:
+    if args.out:
+        require_folder(args.out)  # before a long solve, and not after it
     notice = "Compiling the Numba kernels; this takes up to a minute, and happens only once."
     with on_compile(lambda: _say(notice)), _progress() as show:
-        found = plan(study, show)
+        yield show
+
+
+def _put_out(args: argparse.Namespace, found: Plan | Comparison, text: RenderableType) -> None:
     if args.json:
         print(json.dumps(found.to_dict(), indent=2, allow_nan=False))
     else:
-        Console(highlight=False, width=None if sys.stdout.isatty() else 100).print(render(found))
-    return 1 if found.result.x is None else 0
+        Console(highlight=False, width=None if sys.stdout.isatty() else 100).print(text)
+    if args.out:
+        _say(
+            f"Wrote {', '.join(path.name for path in write_results(found, args.out))} to {args.out}"
+        )
 
 
 def _change(setting: str) -> tuple[str, Any]:

@@ -1,0 +1,289 @@
+"""Run a method, and say how it has ended."""
+
+import math
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from gridhedge.formulations.adversaries import Risk, adversary_for, with_free_mean
+from gridhedge.formulations.adversaries.base import Adversary, Effort
+from gridhedge.formulations.adversaries.robust import RobustAdversary
+from gridhedge.formulations.adversaries.wasserstein_free import FreeBallAdversary
+from gridhedge.formulations.assembly import typical_size
+from gridhedge.formulations.blocks import Blocks, find_blocks
+from gridhedge.formulations.clock import OutOfTime
+from gridhedge.formulations.copies import require_resolvable
+from gridhedge.formulations.derived import costless, far_plans
+from gridhedge.formulations.distributions import Empirical, Wasserstein
+from gridhedge.formulations.extensive import counterpart, solve_counterpart
+from gridhedge.formulations.hoping import (
+    Hoping,
+    LacksRecourse,
+    ceiling,
+    may_not_prove,
+    moment_members,
+    take_over,
+    why_open,
+)
+from gridhedge.formulations.loop.master import Master
+from gridhedge.formulations.loop.nodes import PROOF_SHARE, Cutter, Unbounded
+from gridhedge.formulations.loop.scenarios import ScenarioMaster, generate
+from gridhedge.formulations.loop.search import search
+from gridhedge.formulations.mean_support import KnownMean
+from gridhedge.formulations.method_choice import RULES
+from gridhedge.formulations.moments.sdp import VertexMaster
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.record import ABSOLUTE_GAP, Callback, Record, Stop
+from gridhedge.formulations.recourse import Recourse
+from gridhedge.formulations.region import Region
+from gridhedge.formulations.result import Result, Status
+from gridhedge.formulations.rules.floor import FloorRecord, Trusting
+from gridhedge.formulations.rules.lazy import Bottomless, Engine
+from gridhedge.formulations.rules.method import RuleMethod
+from gridhedge.kernels.arrays import Floats
+from gridhedge.kernels.solvers import choose_solver
+
+NARROW = 32  # coordinates of a block, up to which the loop with foresight is a quick lower bound
+
+
+@dataclass
+class Run:
+    """One problem and set on their way through a method."""
+
+    problem: TwoStage
+    risk: Risk
+    record: Record
+    solver: str
+    threads: int
+    memory: float = math.inf
+    remark: str = ""
+
+    def __post_init__(self) -> None:
+        whole, cones = self.problem._first.integer.any(), len(self.problem._cones.sizes) > 0
+        self.chosen = choose_solver(self.solver, cones=cones, integer=bool(whole))
+        with self.record.clock.phase("set-up"):
+            self.blocks: Blocks = find_blocks(self.problem)
+            require_resolvable(self.problem, self.blocks)
+            recourse = Recourse(self.blocks, self.threads, self.record.clock)
+            self.adversary: Adversary = adversary_for(
+                self.problem, recourse, self.risk, self.chosen
+            )
+
+    def result(self, method: str, may_switch: bool, start: Floats | None) -> Result:
+        message, record, clock = "", self.record, self.record.clock
+        if method == "sdp":
+            self.chosen = choose_solver(self.solver, semidefinite=True)
+        try:
+            clock.check()
+            if (
+                start is not None
+                and method not in RULES
+                and not may_not_prove(self.adversary, self.blocks)
+            ):
+                self._begin_with(record.rounded(start))
+            ending = self._rule(method) if method in RULES else self._finish(method)
+            if (
+                may_switch
+                and method == "extensive"
+                and ending == Status.APPROXIMATE
+                and not self.record.is_closed()
+            ):
+                # The solver's plan leaned on its tolerances, and did not survive rounding.
+                method, ending = "benders", self._benders()
+            if ending == Status.APPROXIMATE and (clock.cut_short or clock.left() == 0):
+                ending, message = Status.STOPPED, "stopped with a proof too long for the time limit"
+            else:
+                message = self._explain(ending, method)
+        except Stop:
+            ending, message = Status.STOPPED, "stopped by the callback"
+        except OutOfTime:
+            ending, message = Status.STOPPED, "stopped at the time limit"
+        except KeyboardInterrupt:
+            ending, message = Status.STOPPED, "stopped by an interrupt"
+        record.drop_idle(np.concatenate([own.terms.x_index for own in self.blocks.families]))
+        return self.record.result(ending, method, self.chosen, message)
+
+    def _finish(self, method: str) -> Status:
+        if may_not_prove(self.adversary, self.blocks):
+            return self._search_then_bound(method)
+        return self._loop(method)
+
+    def _loop(self, method: str) -> Status:
+        return {"extensive": self._extensive, "benders": self._benders}.get(
+            method, partial(self._ccg, method == "sdp")
+        )()
+
+    def _search_then_bound(self, method: str) -> Status:
+        record, hoping, run = self.record, Hoping(self.adversary), copy(self)
+        floor = FloorRecord(
+            self.problem,
+            record.gap,
+            record.clock,
+            lambda at: record.report(at.phase, at.lower_bound),
+        )
+        run.adversary, run.record, floor.absolute_gap = hoping, floor, record.absolute_gap
+        floor.scenarios = record.scenarios
+        try:
+            ending = run._loop(method)
+        finally:
+            plan = take_over(record, floor, hoping.proven)
+        is_open = ending == Status.APPROXIMATE and not record.is_closed()
+        if plan and is_open and moment_members(self.adversary):
+            engine = Engine(self.chosen, self.threads, record.clock)
+            worth = PROOF_SHARE * record.tolerance(plan.value)
+            try:
+                with record.clock.phase("bound"):
+                    upper = ceiling(self.adversary, plan.x, worth, engine)
+                take_over(record, floor, {plan.x.tobytes(): upper})
+            except LacksRecourse:
+                self.remark = "the plan lacks recourse along axes that PCA has left out"
+        return ending
+
+    def _begin_with(self, start: Floats) -> None:
+        """Offer a plan from elsewhere, unless it breaks this problem's constraints."""
+        record = self.record
+        lower, upper = record.limits()
+        if np.any(lower > upper) or not record.is_plan(start):
+            return
+        record.favourite = start.tobytes()
+        worth = record.tolerance(float(record.first.c @ start))
+        response = self.adversary.respond(start, Effort.BOUND, 0.1 * worth)
+        if response.value > -math.inf:
+            record.offer(start, response, Effort.BOUND)
+
+    def _explain(self, ending: Status, method: str) -> str:
+        """Say why a finished method has no optimal plan, should it have none."""
+        if ending == Status.UNBOUNDED:
+            return "there are feasible plans, and their cost has no floor"
+        if ending == Status.APPROXIMATE and method in RULES:
+            if self.record.proven:
+                return f"this is the best {method} rule; another policy may cost less"
+            return f"no {method} rule keeps every row, but another policy may"
+        if ending == Status.APPROXIMATE and may_not_prove(self.adversary, self.blocks):
+            return self.remark or why_open(moment_members(self.adversary), self.record.upper)
+        if ending == Status.APPROXIMATE:
+            return (
+                "the method finished without closing the bounds; the likely cause is a gap near"
+                " rounding error, or coefficients of very different sizes"
+            )
+        if isinstance(self.adversary, FreeBallAdversary):
+            assert isinstance(self.risk, Wasserstein)
+            mean = Empirical(self.risk.samples, self.risk.weights)
+            if self._aside(costless(self.problem), mean).status != Status.INFEASIBLE:
+                self.record.note_unserved(self.adversary.far_points())
+                return (
+                    "a Wasserstein ball without a support needs complete recourse, and no plan has"
+                    " recourse for every ξ; give a support, or priced slack to each uncertain row."
+                    " worst_case.points only show the directions if x can grow to serve them"
+                )
+            self.record.note_unserved(mean.samples[mean.weights > 0])
+        if self.record.unserved and any(
+            own.white.is_free for own in moment_members(self.adversary)
+        ):
+            return (
+                "no plan has recourse for every ξ, as Moments without a support needs; give a"
+                " support, or priced slack to each uncertain row. worst_case.points only show the"
+                " directions if x can grow to serve them"
+            )
+        if self.record.unserved:
+            return "no plan within the constraints of x has recourse at all of worst_case.points"
+        return "no x meets its own bounds, constraints and integrality"
+
+    def _rule(self, method: str) -> Status:
+        assert isinstance(self.risk, Region | KnownMean)
+        record, clock = self.record, self.record.clock
+        engine, risk = Engine(self.chosen, self.threads, clock), with_free_mean(self.risk)
+        with clock.phase("set-up"):
+            rules = RuleMethod(self.problem, self.blocks, risk, record, engine, self.memory)
+        try:
+            with clock.phase("rule"):
+                rules.find(method == "lifted")
+        except Bottomless:
+            return Status.UNBOUNDED
+        except Stop:
+            raise
+        except OutOfTime:
+            clock.check()  # it may be only the time for the rule that is up
+            clock.cut_short = True
+        with clock.phase("bound"):
+            if not record.proven:
+                return self._with_foresight(costless(self.problem), None)
+            if self.blocks.width > NARROW or record.first.schedule.any():
+                rules.bound()
+            else:
+                self._with_foresight(
+                    self.problem, lambda step: record.report("bound", step.lower_bound)
+                )
+        return Status.APPROXIMATE
+
+    def _with_foresight(self, problem: TwoStage, callback: Callback | None) -> Status:
+        """Run the loop for its lower bound alone, or for a proof that there is no plan."""
+        record = FloorRecord(problem, self.record.gap, self.record.clock, callback)
+        run = Run(problem, self.risk, record, self.chosen, self.threads)
+        run.adversary = Trusting(run.adversary)
+        ending = run._ccg() if callback is None else run._benders()
+        if ending == Status.INFEASIBLE and not self.record.proven:
+            self.record.unserved = record.unserved
+            return ending
+        return Status.APPROXIMATE
+
+    def _ccg(self, by_vertices: bool = False) -> Status:
+        parts = np.zeros(len(self.blocks), int)
+        if isinstance(self.adversary, RobustAdversary):
+            parts = self.adversary.costing.part_of_block
+        master = ScenarioMaster(self.blocks, parts, self.record)
+        if by_vertices:
+            assert isinstance(self.adversary, Hoping)
+            master = VertexMaster(
+                self.blocks, moment_members(self.adversary.adversary), self.record
+            )
+        with suppress(Unbounded):
+            ending = generate(master, self.adversary, self.chosen, self.threads)
+            if ending == Status.INFEASIBLE or self.record.is_closed():
+                return ending
+        return self._benders()  # cuts settle what copies cannot: an unbounded master, or rounding
+
+    def _extensive(self) -> Status:
+        assert isinstance(self.risk, Empirical | Wasserstein | Region)
+        with self.record.clock.phase("set-up"):
+            single = counterpart(self.problem, self.blocks, self.risk)
+        return solve_counterpart(single, self.adversary, self.record, self.chosen, self.threads)
+
+    def _benders(self) -> Status:
+        record = self.record
+        lower, upper = record.limits()
+        if np.any(lower > upper):
+            return Status.INFEASIBLE
+        first = record.first._replace(lower=lower, upper=upper)
+        master = Master(first, self.adversary, self.chosen, self.threads, record.clock)
+        try:
+            return search(Cutter(master, self.adversary, record, cache(self._has_ray)))
+        except Unbounded:
+            feasible = self._aside(costless(self.problem))
+        if feasible.status == Status.INFEASIBLE:
+            assert feasible.worst_case is not None
+            record.note_unserved(feasible.worst_case.points)
+            return Status.INFEASIBLE
+        return Status.UNBOUNDED if feasible.status == Status.OPTIMAL else Status.APPROXIMATE
+
+    def _has_ray(self) -> bool:
+        """A ray counts if its gain stands out from the least cost, and from rounding."""
+        c = self.problem._first.c
+        costs = np.abs(c if c.any() else np.concatenate([p.d for p in self.problem._periods]))
+        typical = typical_size(costs)
+        least = 1e-7 * max(costs[costs > 0].min(initial=typical), 1e-5 * typical)
+        ray = self._aside(far_plans(self.problem), absolute_gap=least)
+        invested = 0.0 if ray.x is None else float(np.abs(c * ray.x).sum())
+        return bool(ray.upper_bound < -least - 1e-7 * invested)
+
+    def _aside(
+        self, problem: TwoStage, risk: Risk | None = None, absolute_gap: float = ABSOLUTE_GAP
+    ) -> Result:
+        """Solve a derived problem on this solve's clock."""
+        record = Record(problem, 0.5, self.record.clock, None)
+        record.absolute_gap = absolute_gap
+        run = Run(problem, risk or self.risk, record, self.chosen, self.threads)
+        return record.result(run._finish("benders"), "benders", self.chosen)

@@ -19,8 +19,8 @@ _DATUM = re.compile(r"[-+−]?[0-9](?:[-+0-9.,:/ TZ]*[0-9Z])?")
 _SPACES = "'’\u00a0\u202f\u2009"  # like a space, these only ever group thousands
 _OTHER = {".": ",", ",": "."}
 _UNSIGNED = {
-    mark: rf"(?:(?:[0-9]++|[1-9][0-9]{{0,2}}(?:(?:[{other}][0-9]{{3}})+|(?: [0-9]{{3}})+))"
-    rf"(?:[{mark}][0-9]*+)?|[{mark}][0-9]++)(?:[eE][-+]?[0-9]++)?"
+    mark: rf"(?:(?:[0-9]++(?:[{mark}][0-9]*+)?|[{mark}][0-9]++)(?:[eE][-+]?[0-9]++)?"
+    rf"|[1-9][0-9]{{0,2}}(?:(?:[{other}][0-9]{{3}})+|(?: [0-9]{{3}})+)(?:[{mark}][0-9]*+)?)"
     for mark, other in _OTHER.items()
 }
 # These search cells joined by line ends, with one more at each end, so no loop runs in Python.
@@ -85,7 +85,9 @@ def find_separator(path: Path, text: str) -> tuple[str, str]:
             return sum(len(c) for row in rows for c in row if _DATUM.fullmatch(c)), len(rows)
 
         separator = max(SEPARATORS, key=merit)
-    if text.count("\n") > MAX_LINES or text.count(separator) > MAX_CELLS:
+    if text.count("\n") > MAX_LINES or (
+        len(text) > MAX_CELLS and text.count(separator) > MAX_CELLS
+    ):
         raise ValueError(
             f"{path}: holds more than the limit of {MAX_LINES:,} lines or {MAX_CELLS:,} cells"
         )

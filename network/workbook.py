@@ -93,6 +93,8 @@ def _text(value: object) -> str:
         text = repr(value).removesuffix(".0")
         return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 is ambiguous
     # A spreadsheet holds times as fractions of a day, which drift by milliseconds when filled down.
+    if value == datetime.datetime(1900, 1, 1):  # day 1, which is how 24:00 is stored
+        return "24:00:00"
     if isinstance(value, datetime.datetime):
         return (value + datetime.timedelta(seconds=0.5)).isoformat(" ", "seconds")
     if isinstance(value, datetime.time):

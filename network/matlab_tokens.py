@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Iterator
+from itertools import count
 from typing import NamedTuple
 
 MAX_NESTING = 30
+MAX_TOKENS = 1_000_000  # a row of plain numbers is one
 
 # The look-ahead leaves the dot of `2./x` to the operator, and that of `2...` to the continuation.
 _NUMBER = r"(?:[0-9]++(?:\.(?![*/^]|\.\.)[0-9]*+)?|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
-_ROW = re.compile(rf"(?:[ \t]*+[-+]?{_NUMBER}(?=[ \t;%\n]))++(?=[ \t]*+[;%\n])")
+_ROW = re.compile(rf"(?:[ \t]*+[-+]?{_NUMBER}(?=[ \t;%#\n]))++(?=[ \t]*+[;%#\n])")
 _TOKEN = re.compile(
-    rf"""(?P<blank>[ \t]++|%.*+|\.\.\..*+\n)
+    rf"""(?P<blank>[ \t\xa0]++|[%\#].*+|\.\.\..*+\n)
        | (?P<number>{_NUMBER})
        | (?P<name>[A-Za-z][A-Za-z0-9_]*+)
        | (?P<text>'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+")
@@ -43,7 +45,11 @@ def statements(text: str) -> Iterator[list[Token]]:
     tokens: list[Token] = []
     brackets: list[Token] = []
     position, line, spaced = 0, 1, False
-    while position < len(text):
+    for step in count():
+        if position == len(text):
+            break
+        if step > MAX_TOKENS:
+            raise MatlabError(line, f"the file has more than the limit of {MAX_TOKENS:,} tokens")
         starts_row = brackets and brackets[-1].text == "[" and tokens[-1].text in ("[", ";")
         if starts_row and (row := _ROW.match(text, position)):
             tokens.append(Token("row", row.group(), line, True))

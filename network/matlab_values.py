@@ -1,13 +1,14 @@
 """Work out MATLAB arithmetic on real matrices. Anything beyond it is an error, never a guess."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.network.matlab_tokens import MatlabError, Token
 
-MAX_SELECTED = 10**7  # repeated indices could otherwise ask for any amount of memory
+MAX_COMPUTED = 3 * 10**7  # numbers in one file; a short script could otherwise fill any memory
 
 CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
 FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
@@ -34,6 +35,13 @@ def scalar(value: float) -> Floats:
     return np.full((1, 1), value, dtype=np.float64)
 
 
+@dataclass
+class Work:
+    """How many numbers the statements of a file have computed so far."""
+
+    computed: int = 0
+
+
 class Parser:
     """A cursor over one statement that computes each expression as it passes.
 
@@ -41,9 +49,10 @@ class Parser:
     `listed` need to know whether they are directly inside [ ], where `1 -2` is two elements.
     """
 
-    def __init__(self, tokens: list[Token], variables: Mapping[str, Floats]) -> None:
+    def __init__(self, tokens: list[Token], variables: Mapping[str, Floats], work: Work) -> None:
         self._tokens = [*tokens, Token("stop", "", tokens[-1].line, False)]
         self._variables = variables
+        self._work = work
         self._position = 0
         self._extents: list[int] = []  # what `end` means in each index that is open
 
@@ -56,6 +65,11 @@ class Parser:
 
     def error(self, reason: str) -> MatlabError:
         return MatlabError(self.next.line, reason)
+
+    def count(self, numbers: int) -> None:
+        self._work.computed += numbers
+        if self._work.computed > MAX_COMPUTED:
+            raise self.error(f"the file computes more than the limit of {MAX_COMPUTED:,} numbers")
 
     def take(self, *texts: str) -> str:
         """Pass the next token and return its text if it is one of `texts`; else return ""."""
@@ -90,8 +104,7 @@ class Parser:
             raise self.error("a table needs two indices, (rows, columns)")
         columns = self._index(table.shape[1])
         self.expect(")")
-        if rows.size * columns.size > MAX_SELECTED:
-            raise self.error("these indices select too many elements")
+        self.count(max(rows.size * columns.size, rows.size, columns.size))
         return rows[:, None], columns[None, :]
 
     def expression(self, listed: bool = False) -> Floats:
@@ -103,19 +116,22 @@ class Parser:
         return value
 
     def _product(self, listed: bool) -> Floats:
-        value = self._signs() * self._power(listed)
+        value = self._signed(self._signs(), self._power(listed))
         while operator := self.take("*", "/", ".*", "./"):
-            value = self._apply(operator, value, self._signs() * self._power(listed))
+            value = self._apply(operator, value, self._signed(self._signs(), self._power(listed)))
         return value
 
     def _power(self, listed: bool) -> Floats:
         value = self._operand(listed)
         while operator := self.take("^", ".^"):  # from the left: 2^3^2 is 64
             signed = self.next.text in ("+", "-")
-            value = self._apply(operator, value, self._signs() * self._operand(listed))
+            value = self._apply(operator, value, self._signed(self._signs(), self._operand(listed)))
             if signed and self.next.text in ("^", ".^"):  # MATLAB's order changes for a^-b^c
                 raise self.error("put brackets round a signed power that is raised again")
         return value
+
+    def _signed(self, sign: float, value: Floats) -> Floats:
+        return value if sign > 0 else self._real("-", np.negative, value)
 
     def _signs(self) -> float:
         sign = 1.0
@@ -179,6 +195,7 @@ class Parser:
         last = self.expression() if self.take(":") else None
         self._extents.pop()
         given = first.ravel("F") if last is None else np.append(first, last)
+        self.count(given.size)
         wrong = given[~((given >= 1) & (given <= extent) & (given == np.floor(given)))]
         if wrong.size:
             raise self.error(f"index {wrong[0]:g} is not a whole number from 1 to {extent}")
@@ -202,6 +219,7 @@ class Parser:
         return self._real(operator, _OPERATORS[operator[-1]], left, right)
 
     def _real(self, name: str, function: Callable[..., Floats], *arguments: Floats) -> Floats:
+        self.count(max(argument.size for argument in arguments))
         try:
             with np.errstate(all="raise", under="ignore"):
                 return function(*arguments)

@@ -1,19 +1,20 @@
-"""Turn the tables of a MATPOWER case into a feeder, or say why they are not one."""
+"""Turn the tables of a MATPOWER case into a draft of a feeder."""
 
-import warnings
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
 from gridhedge.kernels.arrays import Floats, Ints, Mask
-from gridhedge.network.feeder import Feeder, name_list
-from gridhedge.network.files import read_text
+from gridhedge.network.feeder import name_list
+from gridhedge.network.feeder_draft import Branch, Bus, Draft, check_size
 from gridhedge.network.matlab_tokens import MatlabError
 from gridhedge.network.matpower_script import INDEX_FUNCTIONS, follow_case
 
 Table = dict[str, Floats]
 
-_PV, _REFERENCE, _ISOLATED = 2, 3, 4
+_PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
+_SIZES = ("PG", "QG", "PMAX", "PMIN", "QMAX", "QMIN")
+_NO_VOLTAGE = "bus {} has a BASE_KV of 0; enter its voltage, or set base_kv"
 _DC_LINE_STATUS = 2
 # For each table: its index function, and the columns that a feeder is built from.
 _COLUMNS = {
@@ -24,64 +25,35 @@ _COLUMNS = {
 _DESCRIPTIVE_FIELDS = {"version", "gencost", "areas", "bus_name", "gentype", "genfuel"}
 
 
-def read_matpower(path: Path) -> Feeder:
-    """Read a case file. A field that MATPOWER does not define draws a warning and is not used."""
-    text = read_text(path, keep_bad_bytes=True)
+def matpower_draft(text: str, base_kv: float | None = None) -> Draft:
+    """Read a case file. A field that MATPOWER does not define is noted, and not used."""
     try:
         case = follow_case(text)
-        feeder = _feeder(case.tables)
     except MatlabError as error:
         line = text.split("\n")[error.line - 1 : error.line]
         shown = " ".join("".join(line).split())[:100]
-        raise ValueError(f"{path}, line {error.line}: {error}: {shown}") from None
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    unused = [field for field in case.other_fields if field not in _DESCRIPTIVE_FIELDS]
-    if unused:
-        warnings.warn(
-            f"{path}: these fields are no part of a MATPOWER power flow, and are not in the "
-            f"feeder: {name_list(unused)}",
-            stacklevel=3,
+        raise ValueError(f"line {error.line}: {error}: {shown}") from None
+    draft = _draft(case.tables, base_kv)
+    if unused := [field for field in case.other_fields if field not in _DESCRIPTIVE_FIELDS]:
+        draft.notes.append(
+            "these fields are no part of a MATPOWER power flow, and are not in the feeder: "
+            + name_list(unused)
         )
-    return feeder
+    return draft
 
 
-def _feeder(tables: dict[str, Floats]) -> Feeder:
+def _draft(tables: dict[str, Floats], base_kv: float | None) -> Draft:
     missing = [f"mpc.{field}" for field in ("baseMVA", *_COLUMNS) if field not in tables]
     if missing:
         raise ValueError(f"this is not a MATPOWER case: it does not set {name_list(missing)}")
     if tables["baseMVA"].size != 1 or not 0 < tables["baseMVA"].item() < np.inf:
         raise ValueError("mpc.baseMVA must be one positive number")
-    base_mva = tables["baseMVA"].item()
     bus, gen, branch = (_columns(field, tables[field]) for field in _COLUMNS)
     if np.any(tables.get("dcline", np.empty((0, 0)))[:, _DC_LINE_STATUS : _DC_LINE_STATUS + 1]):
         raise ValueError("mpc.dcline has DC lines in service, which are not supported")
-
-    names = _bus_names(bus)
-    source = _source(bus, names)
-    voltage = _source_voltage(gen, bus, names, source)
-    branch = _in_service(branch)
-    starts = _positions(bus, branch["F_BUS"], "mpc.branch")
-    ends = _positions(bus, branch["T_BUS"], "mpc.branch")
-    # Half of a line's charging sits at each end. MATPOWER counts it, and BS, as power injected.
-    charging = np.bincount(
-        np.append(starts, ends), np.tile(branch["BR_B"], 2) * base_mva / 2, len(names)
-    )
-    return Feeder.from_lines(
-        buses=names,
-        source=source,
-        source_voltage_pu=voltage,
-        base_kv=bus["BASE_KV"],
-        load_mw=bus["PD"],
-        load_mvar=bus["QD"],
-        shunt_mw=bus["GS"],
-        shunt_mvar=0.0 - bus["BS"] - charging,
-        line_from=starts,
-        line_to=ends,
-        r_pu=branch["BR_R"] / base_mva,
-        x_pu=branch["BR_X"] / base_mva,
-        rating_mva=np.where(branch["RATE_A"] == 0, np.inf, branch["RATE_A"]),
-    )
+    draft = Draft(_buses(bus, base_kv), _branches(branch, bus, tables["baseMVA"].item()))
+    _add_generators(draft, gen, bus)
+    return draft
 
 
 def _columns(field: str, table: Floats) -> Table:
@@ -89,6 +61,7 @@ def _columns(field: str, table: Floats) -> Table:
     numbers = {name: INDEX_FUNCTIONS[function][name] for name in names.split()}
     # A bus table is checked in full: with a column left out, another would pass for BASE_KV.
     width = INDEX_FUNCTIONS[function]["VMIN"] if field == "bus" else max(numbers.values())
+    check_size(f"mpc.{field}", len(table))
     if table.size == 0:
         table = np.empty((0, width))
     if table.shape[1] < width:
@@ -123,64 +96,84 @@ def _listed(names: list[str], chosen: Mask) -> str:
     return name_list([names[index] for index in np.flatnonzero(chosen)])
 
 
-def _source(bus: Table, names: list[str]) -> int:
-    kind = bus["BUS_TYPE"]
-    if np.any(wrong := ~np.isin(kind, (1, _PV, _REFERENCE, _ISOLATED))):
+def _rows(table: Table) -> Iterator[dict[str, float]]:
+    columns = (values.tolist() for values in table.values())
+    return (dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True))
+
+
+def _buses(bus: Table, base_kv: float | None) -> list[Bus]:
+    names, unstated = _bus_names(bus), bus["BASE_KV"] == 0
+    if np.any(wrong := ~np.isin(bus["BUS_TYPE"], (_PQ, _PV, _REFERENCE, _ISOLATED))):
         raise ValueError(
             f"BUS_TYPE must be 1, 2, 3 or 4, and is not at bus {_listed(names, wrong)}"
         )
-    if np.any(isolated := kind == _ISOLATED):
-        raise ValueError(
-            f"isolated buses (type 4) are not supported; remove bus {_listed(names, isolated)}"
-        )
-    sources = kind == _REFERENCE
-    if not sources.any():
+    if not np.any(bus["BUS_TYPE"] == _REFERENCE):
         raise ValueError("the feeder has no source: no bus has type 3")
-    if sources.sum() > 1:
-        raise ValueError(
-            f"several sources are not supported, but buses {_listed(names, sources)} have type 3"
+    if base_kv and base_kv not in bus["BASE_KV"] and not unstated.any():
+        raise ValueError(f"base_kv is {base_kv:g}, but the case gives every bus another BASE_KV")
+    return [
+        Bus(
+            name,
+            row["BASE_KV"] or base_kv or 0.0,
+            load=complex(row["PD"], row["QD"]),
+            shunt=complex(row["GS"], 0.0 - row["BS"]),  # MATPOWER counts BS as power injected
+            in_service=row["BUS_TYPE"] != _ISOLATED,
+            unsupported="" if row["BASE_KV"] or base_kv else _NO_VOLTAGE.format(name),
         )
-    return int(sources.argmax())
+        for name, row in zip(names, _rows(bus), strict=True)
+    ]
 
 
-def _source_voltage(gen: Table, bus: Table, names: list[str], source: int) -> float:
-    """Return the set point at the source, having checked that nothing else generates."""
-    at = _positions(bus, gen["GEN_BUS"], "mpc.gen")
-    in_service = gen["GEN_STATUS"] > 0
-    # A row with no output and no range does nothing, unless it holds the voltage of a PV bus.
-    sizes = np.array([gen[name] for name in ("PG", "QG", "PMAX", "PMIN", "QMAX", "QMIN")])
-    acts = sizes.any(axis=0) | (bus["BUS_TYPE"][at] == _PV)
-    away = np.isin(np.arange(len(names)), at[in_service & acts & (at != source)])
-    if away.any():
-        raise ValueError(
-            "generators in service away from the source are not supported, but are at bus "
-            f"{_listed(names, away)}; take them out of service, or enter them as negative loads"
-        )
-    set_points = np.unique(gen["VG"][in_service & (at == source)])
-    if set_points.size == 0:
-        raise ValueError(
-            f"the source, bus {names[source]}, has no generator in service to set its voltage"
-        )
-    if set_points.size > 1:
-        raise ValueError(
-            f"the generators at the source, bus {names[source]}, set different voltages: "
-            f"{set_points.tolist()}"
-        )
-    return float(set_points[0])
-
-
-def _in_service(branch: Table) -> Table:
-    """Return the closed branches, having checked that each is a plain series impedance."""
-    closed = branch["BR_STATUS"] == 1
-    for column, wrong, rule in (
-        ("BR_STATUS", ~closed & (branch["BR_STATUS"] != 0), "it must be 0 or 1"),
-        ("TAP", closed & ~np.isin(branch["TAP"], (0, 1)), "off-nominal taps are not supported"),
-        ("SHIFT", closed & (branch["SHIFT"] != 0), "phase shifts are not supported"),
+def _branches(branch: Table, bus: Table, base_mva: float) -> list[Branch]:
+    starts, ends = (_positions(bus, branch[end], "mpc.branch") for end in ("F_BUS", "T_BUS"))
+    isolated = (bus["BUS_TYPE"][starts] == _ISOLATED) | (bus["BUS_TYPE"][ends] == _ISOLATED)
+    branches = []
+    for start, end, off, row in zip(
+        starts.tolist(), ends.tolist(), isolated.tolist(), _rows(branch), strict=True
     ):
-        if wrong.any():
-            row = wrong.argmax()
-            raise ValueError(
-                f"branch {branch['F_BUS'][row]:.15g}-{branch['T_BUS'][row]:.15g} has {column} "
-                f"{branch[column][row]:.15g}, but {rule}"
+        closed, half = row["BR_STATUS"] == 1 and not off, 0.5j * row["BR_B"] * base_mva
+        for column, wrong, rule in (
+            ("BR_STATUS", row["BR_STATUS"] not in (0, 1), "0 or 1"),
+            ("TAP", not 0 <= row["TAP"] < np.inf, "positive, or 0 for none"),
+        ):
+            if wrong:
+                raise ValueError(
+                    f"branch {row['F_BUS']:.15g}-{row['T_BUS']:.15g} has {column} "
+                    f"{row[column]:.15g}, but it must be {rule}"
+                )
+        branches.append(
+            Branch(
+                start,
+                end,
+                z=complex(row["BR_R"] / base_mva, row["BR_X"] / base_mva),
+                y=(half, half),
+                ratio=row["TAP"] or 1.0,
+                shift_degree=row["SHIFT"],
+                rating_mva=row["RATE_A"] or np.inf,
+                closed=(closed, closed),
             )
-    return {name: values[closed] for name, values in branch.items()}
+        )
+    return branches
+
+
+def _add_generators(draft: Draft, gen: Table, bus: Table) -> None:
+    """As in MATPOWER's power flow, the type of its bus says what a generator does."""
+    for at, row in zip(
+        _positions(bus, gen["GEN_BUS"], "mpc.gen").tolist(), _rows(gen), strict=True
+    ):
+        own, kind = draft.buses[at], bus["BUS_TYPE"][at]
+        if row["GEN_STATUS"] <= 0:
+            continue
+        if kind == _REFERENCE:
+            draft.sources.append((at, row["VG"]))
+        elif kind == _PV:
+            own.unsupported = (
+                f"a generator away from the source holds the voltage of bus {own.name}, which only"
+                " the source can do; take it out of service, or give the bus type 1"
+            )
+        else:
+            own.load -= complex(row["PG"], row["QG"])
+            own.generates |= any(row[name] for name in _SIZES)
+    if not draft.sources:
+        names = _listed([own.name for own in draft.buses], bus["BUS_TYPE"] == _REFERENCE)
+        raise ValueError(f"the source, bus {names}, has no generator in service to set its voltage")

@@ -4,12 +4,13 @@ Many distribution cases hold ohms and kilowatts, and convert them in their last 
 statement is applied, or cannot affect the tables, or is an error.
 """
 
+from collections.abc import Container
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 
 from gridhedge.kernels.arrays import Floats
 from gridhedge.network.matlab_tokens import MatlabError, Token, statements
-from gridhedge.network.matlab_values import CONSTANTS, FUNCTIONS, Parser, scalar
+from gridhedge.network.matlab_values import CONSTANTS, FUNCTIONS, Parser, Work, scalar
 
 POWER_FLOW_FIELDS = ("baseMVA", "bus", "gen", "branch", "dcline")
 
@@ -32,6 +33,7 @@ INDEX_FUNCTIONS = {
     | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
 }
 _WITHOUT_EFFECTS = {*CONSTANTS, *FUNCTIONS, "ones", "zeros", "repmat", "size", "end"}
+_TIDYING = {"clc", "clear", "clear all", "close all", "format long", "format short"}
 _CONTROL = {"if", "for", "parfor", "while", "switch", "try", "function", "return", "end"}
 
 
@@ -49,13 +51,15 @@ def follow_case(text: str) -> Case:
     struct = "mpc"
     if script and script[0][0].text == "function":
         struct = _returned_name(script.pop(0))
-    while script and [token.text for token in script[-1]] in (["end"], ["return"]):
+    while script and _words(script[-1]) in ("end", "endfunction", "return"):
         script.pop()
+    script = list(dropwhile(lambda tokens: _words(tokens) in _TIDYING, script))
 
     variables: dict[str, Floats] = {}
     other_fields: dict[str, None] = {}
+    work = Work()
     for tokens in script:
-        parser = Parser(tokens, variables)
+        parser = Parser(tokens, variables, work)
         if parser.next.text in _CONTROL:
             raise parser.error(f"{parser.next.text!r} could change the data, and is not supported")
         if parser.take("["):
@@ -70,7 +74,7 @@ def follow_case(text: str) -> Case:
             if name == struct or (field and owner != struct):
                 raise parser.error(f"only fields of {struct!r} and plain variables can be set")
             if field and field.partition(".")[0] not in POWER_FLOW_FIELDS:
-                _pass_over(parser, field, {struct, *variables})
+                _pass_over(parser, field, struct, variables)
                 other_fields[field.partition(".")[0]] = None
             elif "." in field:
                 raise parser.error(f"{name!r} is not a MATPOWER table")
@@ -79,6 +83,10 @@ def follow_case(text: str) -> Case:
     names = {field: f"{struct}.{field}" for field in POWER_FLOW_FIELDS}
     tables = {field: variables[name] for field, name in names.items() if name in variables}
     return Case(tables, tuple(other_fields))
+
+
+def _words(tokens: list[Token]) -> str:
+    return " ".join(token.text for token in tokens[:3])
 
 
 def _returned_name(header: list[Token]) -> str:
@@ -112,7 +120,7 @@ def _column_numbers(parser: Parser, struct: str) -> dict[str, Floats]:
     return {name: scalar(number) for name, number in zip(names, numbers, strict=False)}
 
 
-def _pass_over(parser: Parser, field: str, known: set[str]) -> None:
+def _pass_over(parser: Parser, field: str, struct: str, known: Container[str]) -> None:
     """Check that an assignment to a field we do not use calls nothing that could reach the rest."""
     rest = parser.rest()
     if field == "version" and [token.text.strip("'\"") for token in rest] != ["=", "2"]:
@@ -120,8 +128,8 @@ def _pass_over(parser: Parser, field: str, known: set[str]) -> None:
     if sum(token.text == "=" for token in rest) != 1:
         raise parser.error("this statement is not a single assignment")
     for before, token in pairwise(rest):
-        harmless = before.text == "." or token.text in known or token.text in _WITHOUT_EFFECTS
-        if token.kind == "name" and not harmless:
+        harmless = token.text == struct or token.text in known or token.text in _WITHOUT_EFFECTS
+        if token.kind == "name" and before.text != "." and not harmless:
             raise MatlabError(
                 token.line, f"{token.text!r} is not a known variable or a supported function"
             )
@@ -137,6 +145,7 @@ def _assigned(parser: Parser, name: str) -> Floats:
     if where is None:
         return value
     table = parser.variable(name).copy()  # another variable may hold the same array
+    parser.count(table.size)
     shape = (where[0].size, where[1].size)
     if value.size != 1 and value.shape != shape:
         raise parser.error(f"a value of shape {value.shape} cannot replace a part of shape {shape}")

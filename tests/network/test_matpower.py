@@ -65,21 +65,21 @@ def test_a_typed_case_is_converted_to_one_mva(read, encoding, line_end):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("mpc.branch(2, TAP) = 1.025", "10-20 has TAP 1.025, but off-nominal taps"),
-        ("mpc.branch(2, SHIFT) = 30", "phase shifts"),
+        ("mpc.branch(1, TAP) = 1.025", "30-20 has the off-nominal ratio 1.025"),
+        ("mpc.branch(2, TAP) = -1", "10-20 has TAP -1"),
         ("mpc.branch(2, BR_STATUS) = 2", "must be 0 or 1"),
         ("mpc.branch(3, [TAP BR_STATUS]) = 1", "meshed: buses 10, 20, 30"),
-        ("mpc.branch(1, BR_STATUS) = 0", "disconnected.*bus 30"),
+        ("mpc.branch = mpc.branch(2, :)", "disconnected.*bus 30"),
         ("mpc.branch(1, F_BUS) = 40", "bus 40, which is not in mpc.bus"),
         ("mpc.branch = mpc.branch(:, 1:4)", "at least 11 columns"),
         ("mpc.gen(2, GEN_STATUS) = 1", "away from the source.*bus 20"),
         ("mpc.gen(2, :) = [20 0 0 0 0 1 10 1 0 0]", "away from the source.*bus 20"),
-        ("mpc.gen(2, :) = [30 0 0 0 0 1 10 1 5 0]", "away from the source.*bus 30"),
         ("mpc.gen(2, [GEN_BUS GEN_STATUS]) = 10", "different voltages"),
         ("mpc.gen = []", "no generator in service"),
-        ("mpc.bus(1, BUS_TYPE) = REF", "several sources.*30, 10"),
+        ("mpc.bus(3, BUS_TYPE) = REF; mpc.gen(2, GEN_STATUS) = 1", "several sources.*10, 20"),
         ("mpc.bus(2, BUS_TYPE) = PQ", "no source"),
-        ("mpc.bus(1, BUS_TYPE) = NONE", "isolated.*30"),
+        ("mpc.bus(:, BASE_KV) = 0", "BASE_KV of 0.*set base_kv"),
+        ("a = [1 1 1 1 1 1 1 1 1 1];" + "a = a(a, a);" * 3, "limit of 30,000,000 numbers"),
         ("mpc.bus(1, BUS_I) = 20", "bus 20 has more than one row"),
         ("mpc.bus(1, BUS_I) = 2.5", "2.5"),
         ("mpc.bus(3, PD) = NaN", "PD is NaN in row 3"),
@@ -91,6 +91,52 @@ def test_a_typed_case_is_converted_to_one_mva(read, encoding, line_end):
 def test_what_a_feeder_cannot_hold_is_refused_with_the_reason(read, statement, message):
     with pytest.raises(ValueError, match=rf"typed\.m.*{message}"):
         read(TYPED + statement)
+
+
+@pytest.mark.parametrize("statement", ["mpc.branch(1, BR_STATUS) = 0", "mpc.bus(3, BUS_TYPE) = 4"])
+def test_what_an_outage_cuts_off_is_left_out_with_a_warning(read, statement):
+    with pytest.warns(UserWarning, match=r"not supply bus 30: left out, with a load of 0\.5 MW"):
+        assert "30" not in read(TYPED + statement).buses
+
+
+def test_a_generator_at_a_load_bus_is_a_negative_load(read):
+    with pytest.warns(UserWarning, match="generation and storage at bus 30 count as load"):
+        feeder = read(TYPED + "mpc.gen(2, :) = [30 0.2 0.1 0 0 1 10 1 5 0]")
+    assert (feeder.load_mw[0], feeder.load_mvar[0]) == pytest.approx((0.3, 0.1))
+
+
+@pytest.mark.parametrize("ends", ["10 20", "20 10"])
+def test_a_tap_at_the_source_gives_the_voltages_of_matpowers_admittance_matrix(read, ends):
+    with pytest.warns(UserWarning, match="base voltage of bus 10"):
+        feeder = read(TYPED + f"mpc.branch(2, :) = [{ends} 0.1 0.05 0.01 0 0 0 0.95 30 1]")
+    tap, at = 0.95 * np.exp(1j * np.pi / 6), [feeder.buses.index(end) for end in ends.split()]
+    y, Y = 1 / (0.1 + 0.05j), np.diag([0.01 + 0.04j, 0, 0])
+    Y[np.ix_(at, at)] += [[(y + 0.005j) / 0.95**2, -y / tap.conj()], [-y / tap, y + 0.005j]]
+    Y[np.ix_([0, 2], [0, 2])] += np.array([[1, -1], [-1, 1]]) / (0.2 + 0.1j) + 0.01j * np.eye(2)
+    V, load = np.ones(2), np.array([0.05 + 0.02j, 0.03 + 0.01j])
+    for _ in range(50):
+        V = np.linalg.solve(Y[::2, ::2], -np.conj(load / V) - 1.02 * Y[::2, 1])
+    kv = power_flow(feeder).voltage_pu * feeder.base_kv
+    np.testing.assert_allclose(kv, 20 * np.array([abs(V[0]), 1.02, abs(V[1])]), rtol=1e-8)
+
+
+def test_a_script_in_octaves_style_is_read(read):
+    script = TYPED.replace("function mpc = typed", "clc; clear all").replace("%", "#")
+    assert read(script).buses == ("30", "10", "20")
+
+
+def test_loads_left_in_kw_draw_a_warning(read):
+    with pytest.warns(UserWarning, match="800 MW.*kW given as MW"):
+        read(TYPED.replace("/ 1e3", ""))
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "lowest"), [("16ci", 2, 0.98113), ("70da", 70, 0.88389)]
+)
+def test_one_of_several_sources_can_be_chosen(name, source, lowest):
+    with pytest.warns(UserWarning, match="does not supply"):
+        feeder = read_feeder(CASES / f"case{name}.m", source_bus=source)
+    assert power_flow(feeder).voltage_pu.min() == pytest.approx(lowest, abs=5e-6)  # pandapower's
 
 
 def test_a_file_without_tables_is_refused(read):

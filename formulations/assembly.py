@@ -22,6 +22,9 @@ class Assembly:
         self._rows: list[Floats] = [np.zeros((2, 0))]
         self._matrices: list[Sparse] = []
         self._cones: list[RowCones] = []
+        self.copied: list[
+            tuple[slice, slice]
+        ] = []  # the columns and rows of each call of `recourse`
 
     def columns(
         self,
@@ -76,6 +79,7 @@ class Assembly:
         cost = copies.costs.T @ np.broadcast_to(weights, copies.costs.shape[0])
         y = self.columns(len(cost), copies.lower, copies.upper, cost)
         own = self.rows([(x, copies.on_x), (y, copies.on_y)], copies.row_lower, copies.row_upper)
+        self.copied.append((y, own))
         self._cones.append(copies.cones._replace(rows=own.start + copies.cones.rows))
         return y
 

@@ -12,6 +12,7 @@ from gridhedge.formulations.recourse import Recourse, require_problem, require_w
 from gridhedge.formulations.rules.counterpart import HOLDS
 from gridhedge.formulations.rules.rule import Rule
 from gridhedge.formulations.rules.system import System, scaled, stated
+from gridhedge.formulations.workers import Workers
 from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.jit import thread_count
 
@@ -26,11 +27,12 @@ def evaluate(
     *,
     foresight: bool = False,
     rule: Rule | None = None,
+    executor: Any = None,
 ) -> Floats:
     """Return Q(x, ξ) for each row of `samples`, without the first-stage cost c'x.
 
     The cost is inf where there is no recourse, and −inf where the recourse is unbounded. x need not
-    meet its own constraints. `threads=None` uses every core.
+    meet its own constraints. `threads=None` uses every core, and `executor` is that of `solve`.
 
     Given a `rule`, the cost is that of its y, and inf where that breaks a row. A problem with
     stages needs a rule, or else `foresight=True`, which lets every decision see all of ξ.
@@ -49,7 +51,8 @@ def evaluate(
             "the problem has stages, so its recourse may not see all of ξ;"
             " pass rule=result.rule, or foresight=True to let it"
         )
-    return Recourse(find_blocks(problem), threads).totals(x, samples)
+    workers = None if executor is None else Workers(executor)
+    return Recourse(find_blocks(problem), threads, workers=workers).totals(x, samples)
 
 
 def _by_rule(problem: TwoStage, x: Floats, samples: Floats, rule: Any) -> Floats:

@@ -39,6 +39,7 @@ class Counterpart:
     program: Program
     unit: float
     points: Callable[[], Floats]
+    recourse: tuple[slice, slice]  # the columns and the rows of its copies
 
 
 def counterpart(
@@ -48,7 +49,7 @@ def counterpart(
     if isinstance(risk, Region):
         point = risk.nominal
         single = worst_prices(blocks, problem._first, risk, point, 0 * point)
-        return Counterpart(single.program, single.unit, lambda: point[None])
+        return Counterpart(single.program, single.unit, lambda: point[None], single.recourse)
     samples, weights = risk.samples[risk.weights > 0], risk.weights[risk.weights > 0]
     block = np.tile(np.arange(len(blocks)), len(samples))
     sample = np.arange(len(block)) // len(blocks)
@@ -74,30 +75,34 @@ def counterpart(
             program.rows(
                 [(t, np.ones((count, 1))), (excess, sparse.eye_array(count)), (y, -totals)], 0
             )
-        return Counterpart(program.program(), unit, lambda: samples)
+        return Counterpart(program.program(), unit, lambda: samples, program.copied[0])
 
-    price = program.columns(1, cost=money / unit)  # ρλ
     scale = blocks.split(risk.scale, 1.0) / risk.radius
     if risk.support is None:
         # Equation (7) of Dehghan et al.: λ bounds the cost of going far along each coordinate.
         program.recourse(x, nominal, weights[sample] / unit)
+        price = program.columns(1, cost=money / unit)  # ρλ
         far_block, directions = far_directions(blocks, scale)
         far = copies(find_blocks(far_samples(problem)), far_block, directions)
         sigma = program.recourse(x, far)
         program.rows([(price, np.ones((len(far_block), 1))), (sigma, -far.costs / money)], 0)
-        return Counterpart(program.program(), unit, lambda: samples)
+        return Counterpart(program.program(), unit, lambda: samples, program.copied[0])
 
     cell, moved = _all_moves(
         points, *(blocks.split(s)[block] for s in (risk.support.lower, risk.support.upper))
     )
     each = copies(blocks, block[cell], moved)
     y = program.recourse(x, each)
+    price = program.columns(1, cost=money / unit)
     theta = program.columns(len(block), -np.inf, cost=weights[sample] * money / unit)
     own = sparse.csr_array((np.ones(len(cell)), (np.arange(len(cell)), cell)))
     distance = (scale[block[cell]] * np.abs(moved - points[cell])).sum(axis=1, keepdims=True)
     program.rows([(theta, own), (price, distance), (y, -each.costs / money)], 0)
     return Counterpart(
-        program.program(), unit, lambda: blocks.embed(samples[0], block[cell], moved)
+        program.program(),
+        unit,
+        lambda: blocks.embed(samples[0], block[cell], moved),
+        program.copied[0],
     )
 
 
@@ -144,7 +149,7 @@ def solve_counterpart(
         record.report("extensive", min(lower * single.unit, floor(), record.upper))
 
     def run(program: Program, tight: bool) -> Solution:
-        options = TIGHT if tight else None
+        options = {**(TIGHT if tight else {}), **record.options}
         session = Session(program, solver, threads=threads, options=options)
         with session, clock.phase("solver"):
             return session.solve(

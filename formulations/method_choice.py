@@ -1,7 +1,11 @@
 """Which method a problem and a set can take, and which should be fastest."""
 
+import math
+from typing import Any
+
 import numpy as np
 
+from gridhedge.formulations import checks
 from gridhedge.formulations.adversaries import Risk
 from gridhedge.formulations.adversaries.base import Adversary
 from gridhedge.formulations.adversaries.priced import PricedAdversary
@@ -83,3 +87,12 @@ def _only_prices_move(blocks: Blocks, adversary: Adversary) -> bool:
         return False
     felt = blocks.in_rows(np.ones(blocks.x_size))
     return not np.any(felt & adversary.costing.region.moving)
+
+
+def memory_of(memory: Any, problem: TwoStage, method: str) -> float:
+    if memory is None:
+        return math.inf
+    stages = checks.number("memory", memory, 0)
+    if method not in RULES or problem._stages is None:
+        raise ValueError('memory needs y_stage and xi_stage, and method "affine" or "lifted"')
+    return stages

@@ -1,12 +1,14 @@
 """The bounds and the best plan of a running solve. Only this file decides what is `optimal`."""
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from gridhedge.formulations.adversaries.base import Effort, Response
+from gridhedge.formulations.adversaries.base import Cuts, Effort, Response
 from gridhedge.formulations.clock import Clock, OutOfTime
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.result import Iteration, Result, Status, WorstCase
@@ -18,6 +20,7 @@ ABSOLUTE_GAP = 1e-7
 ROUNDING = 1e-10  # bounds this close, relative to their size, are one number
 CONTRADICTION = 1e-6  # a lower bound this far above the upper one shows that a solver erred
 ROW_TOLERANCE = 1e-7  # on the constraints of x, relative to the terms of a row
+MOST_ENTRIES = 1 << 22  # of the cuts that are kept for a warm start
 
 Callback = Callable[[Iteration], object]
 
@@ -51,6 +54,9 @@ class Record:
         self.rule: Rule | None = None  # by which `proven` attains its cost, if by any
         self.unserved: dict[bytes, Floats] = {}
         self.scenarios: list[Floats] = []  # that a master has copied the recourse for
+        self.cuts: deque[Cuts] = deque()  # the latest
+        self.options: Mapping[str, Any] = {}  # the user's, for the solver
+        self._entries = 0
         self.favourite = b""  # a plan that yields only to one better by half the gap
         self._history: list[Iteration] = []
         self._sizes = abs(first.A)
@@ -146,6 +152,13 @@ class Record:
         saved = float(first.c @ (plan.x - x))
         self.proven = replace(plan, x=x, value=plan.value - saved, upper=plan.upper - saved)
 
+    def note_cuts(self, cuts: Cuts) -> None:
+        self.cuts.append(cuts)
+        self._entries += cuts.on_x.size + cuts.on_aux.size
+        while self._entries > MOST_ENTRIES and len(self.cuts) > 1:
+            old = self.cuts.popleft()
+            self._entries -= old.on_x.size + old.on_aux.size
+
     def note_unserved(self, points: Floats) -> None:
         """Keep the points behind some feasibility cuts, each once, the latest last."""
         for point in points + 0.0:
@@ -202,5 +215,4 @@ class Record:
             seconds,
             message,
             self.rule if plan else None,
-            tuple(self.scenarios),
         )

@@ -1,5 +1,6 @@
 """Q(x, ξ) block by block."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from gridhedge.formulations.blocks import Blocks
 from gridhedge.formulations.clock import Clock
 from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.workers import Workers, new_name
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.conic import ConicRecourse
 from gridhedge.kernels.jit import run_each
@@ -14,14 +16,22 @@ from gridhedge.kernels.recourse import Batch, RecourseLP, Sums
 
 SLICE_WORK = 1e9  # points × the work of one, between two looks at the clock
 HEAVY = 2000  # entries of an LP whose solve outlasts the Python around it
+WORKER_WORK = 2e7  # the least that repays a trip to a worker
 SLICE_POINTS = 1 << 16
 
 
 class Recourse:
     """The recourse problems of all blocks, warm from one call to the next."""
 
-    def __init__(self, blocks: Blocks, threads: int, clock: Clock | None = None) -> None:
+    def __init__(
+        self,
+        blocks: Blocks,
+        threads: int,
+        clock: Clock | None = None,
+        workers: Workers | None = None,
+    ) -> None:
         self.blocks, self.threads, self.clock = blocks, threads, clock or Clock()
+        self.workers, self._name = workers, new_name()
         self._is_heavy = blocks.families[0].F.nnz >= HEAVY
         self._keeps_bases = self._is_heavy and not blocks.has_cones
         self._lps: dict[int, RecourseLP | ConicRecourse] = {}
@@ -49,6 +59,8 @@ class Recourse:
         Duals and y are padded with zeros to the size of the largest block. On a heavy LP each
         of the `slots` keeps a basis, for a point that returns with another plan.
         """
+        if slots is None and (shared := self._by_workers(x, block, points, sums, wanted)):
+            return shared
         family = self.blocks.family[block]
         slot = slots if slots is not None and self._keeps_bases else 0 * family
         order = np.lexsort((slot, family))
@@ -81,6 +93,30 @@ class Recourse:
             return pieces[0][1]
         return self._join(pieces, wanted)
 
+    def _lanes(self, count: int) -> int:
+        """Over how many workers so many points are worth spreading."""
+        if self.workers is None or self.workers.is_broken:
+            return 0
+        return min(self.workers.count, count, int(count * self._lp(0).work / WORKER_WORK))
+
+    def _by_workers(
+        self, x: Floats, block: Ints, points: Floats, sums: Sums | None, wanted: dict[str, bool]
+    ) -> Batch | None:
+        if not (lanes := self._lanes(len(block))):
+            return None
+        shares, calls = np.array_split(np.argsort(block, kind="stable"), lanes), []
+        for k in shares:
+            own = sums and Sums(sums.group[k], sums.share[k], sums.count)
+            calls.append(((x, block[k], points[k]), {"sums": own, **wanted}))
+        answers = self._ask("solve", calls)
+        return self._join(list(zip(shares, answers, strict=True)), wanted) if answers else None
+
+    def _ask(self, method: str, calls: list[Any]) -> list[Any] | None:
+        assert self.workers is not None
+        make = partial(Recourse, self.blocks, 1)
+        with self.clock.phase("recourse"):
+            return self.workers.call(self._name, make, method, calls, self.clock)
+
     def _join(self, pieces: list[tuple[Ints, Batch]], wanted: dict[str, bool]) -> Batch:
         count = sum(len(k) for k, _ in pieces)
         m, n = (max(family.F.shape[axis] for family in self.blocks.families) for axis in (0, 1))
@@ -112,6 +148,10 @@ class Recourse:
 
     def totals(self, x: Floats, samples: Floats) -> Floats:
         """Q(x, ξ) for each row of `samples`."""
+        if lanes := min(self._lanes(len(samples) * len(self.blocks)), len(samples)):
+            calls = [((x, own), dict[str, Any]()) for own in np.array_split(samples, lanes)]
+            if answers := self._ask("totals", calls):
+                return np.concatenate(answers)
         costs = np.empty(len(samples))
         step = max(self.threads * SLICE_POINTS // len(self.blocks), 1)
         for start in range(0, len(samples), step):

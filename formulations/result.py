@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 from gridhedge.formulations.rules.rule import Rule
 from gridhedge.kernels.arrays import Floats
@@ -67,4 +68,4 @@ class Result:
     seconds: Mapping[str, float] = field(repr=False)
     message: str = ""
     rule: Rule | None = field(default=None, repr=False)
-    _scenarios: tuple[Floats, ...] = field(default=(), repr=False)  # the points in a "ccg" master
+    _learnt: Any = field(default=None, repr=False, metadata={"stored": False})  # for a warm start

@@ -9,7 +9,7 @@ from functools import cache, partial
 import numpy as np
 
 from gridhedge.formulations.adversaries import Risk, adversary_for, with_free_mean
-from gridhedge.formulations.adversaries.base import Adversary, Effort
+from gridhedge.formulations.adversaries.base import Adversary, Cuts, Effort
 from gridhedge.formulations.adversaries.robust import RobustAdversary
 from gridhedge.formulations.adversaries.wasserstein_free import FreeBallAdversary
 from gridhedge.formulations.assembly import typical_size
@@ -39,14 +39,17 @@ from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import ABSOLUTE_GAP, Callback, Record, Stop
 from gridhedge.formulations.recourse import Recourse
 from gridhedge.formulations.region import Region
-from gridhedge.formulations.result import Result, Status
+from gridhedge.formulations.result import Result, Status, WorstCase
 from gridhedge.formulations.rules.floor import FloorRecord, Trusting
 from gridhedge.formulations.rules.lazy import Bottomless, Engine
 from gridhedge.formulations.rules.method import RuleMethod
+from gridhedge.formulations.warm import Learnt
+from gridhedge.formulations.workers import Workers
 from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.solvers import choose_solver
 
 NARROW = 32  # coordinates of a block, up to which the loop with foresight is a quick lower bound
+AT_ONCE = 64  # cuts of a warm start that are handled as one batch
 
 
 @dataclass
@@ -59,6 +62,8 @@ class Run:
     solver: str
     threads: int
     memory: float = math.inf
+    workers: Workers | None = None
+    start: Floats | None = None
     remark: str = ""
 
     def __post_init__(self) -> None:
@@ -67,23 +72,17 @@ class Run:
         with self.record.clock.phase("set-up"):
             self.blocks: Blocks = find_blocks(self.problem)
             require_resolvable(self.problem, self.blocks)
-            recourse = Recourse(self.blocks, self.threads, self.record.clock)
+            recourse = Recourse(self.blocks, self.threads, self.record.clock, self.workers)
             self.adversary: Adversary = adversary_for(
                 self.problem, recourse, self.risk, self.chosen
             )
 
-    def result(self, method: str, may_switch: bool, start: Floats | None) -> Result:
+    def result(self, method: str, may_switch: bool) -> Result:
         message, record, clock = "", self.record, self.record.clock
         if method == "sdp":
             self.chosen = choose_solver(self.solver, semidefinite=True)
         try:
             clock.check()
-            if (
-                start is not None
-                and method not in RULES
-                and not may_not_prove(self.adversary, self.blocks)
-            ):
-                self._begin_with(record.rounded(start))
             ending = self._rule(method) if method in RULES else self._finish(method)
             if (
                 may_switch
@@ -111,7 +110,20 @@ class Run:
             return self._search_then_bound(method)
         return self._loop(method)
 
+    def resume(self, known: Learnt) -> None:
+        """Take over what holds for this problem and set."""
+        record = self.record
+        record.lower, record.scenarios = known.lower, list(known.scenarios)
+        record.note_unserved(known.unserved)
+        for rows in np.array_split(
+            np.arange(len(known.cuts.bound)), 1 + len(known.cuts.bound) // AT_ONCE
+        ):
+            if len(rows):
+                record.note_cuts(Cuts(*(part[rows] for part in known.cuts)))
+
     def _loop(self, method: str) -> Status:
+        if self.start is not None:
+            self._begin_with(self.record.rounded(self.start))
         return {"extensive": self._extensive, "benders": self._benders}.get(
             method, partial(self._ccg, method == "sdp")
         )()
@@ -125,7 +137,8 @@ class Run:
             lambda at: record.report(at.phase, at.lower_bound),
         )
         run.adversary, run.record, floor.absolute_gap = hoping, floor, record.absolute_gap
-        floor.scenarios = record.scenarios
+        for name in ("scenarios", "cuts", "unserved", "options", "lower"):
+            setattr(floor, name, getattr(record, name))
         try:
             ending = run._loop(method)
         finally:
@@ -195,7 +208,10 @@ class Run:
     def _rule(self, method: str) -> Status:
         assert isinstance(self.risk, Region | KnownMean)
         record, clock = self.record, self.record.clock
-        engine, risk = Engine(self.chosen, self.threads, clock), with_free_mean(self.risk)
+        engine, risk = (
+            Engine(self.chosen, self.threads, clock, record.options),
+            with_free_mean(self.risk),
+        )
         with clock.phase("set-up"):
             rules = RuleMethod(self.problem, self.blocks, risk, record, engine, self.memory)
         try:
@@ -240,6 +256,10 @@ class Run:
             master = VertexMaster(
                 self.blocks, moment_members(self.adversary.adversary), self.record
             )
+        known = self.record.scenarios[:] if isinstance(self.risk, Region) else []
+        self.record.scenarios.clear()
+        for point in known:
+            master.add(WorstCase(point[None], np.ones(1)), True, point[:0])
         with suppress(Unbounded):
             ending = generate(master, self.adversary, self.chosen, self.threads)
             if ending == Status.INFEASIBLE or self.record.is_closed():
@@ -259,6 +279,8 @@ class Run:
             return Status.INFEASIBLE
         first = record.first._replace(lower=lower, upper=upper)
         master = Master(first, self.adversary, self.chosen, self.threads, record.clock)
+        for cuts in reversed(record.cuts):  # from a warm start, or from copies that have stalled
+            master.add(cuts, None)
         try:
             return search(Cutter(master, self.adversary, record, cache(self._has_ray)))
         except Unbounded:

@@ -1,22 +1,35 @@
 """`solve`: check the arguments, pick a method, run it and pack what it has proven."""
 
 import math
+import os
+from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from gridhedge.formulations import checks
 from gridhedge.formulations.adversaries import simplest
 from gridhedge.formulations.adversaries.product import marginals
+from gridhedge.formulations.assembly import Assembly
 from gridhedge.formulations.clock import Clock
-from gridhedge.formulations.method_choice import METHODS, RULES, choose, method_for_stages
+from gridhedge.formulations.method_choice import (
+    METHODS,
+    choose,
+    memory_of,
+    method_for_stages,
+)
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import Callback, Record
 from gridhedge.formulations.recourse import require_problem, require_width
-from gridhedge.formulations.result import Result
+from gridhedge.formulations.result import Iteration, Result
 from gridhedge.formulations.run import Run
 from gridhedge.formulations.sets import Product
-from gridhedge.kernels.arrays import Floats
+from gridhedge.formulations.warm import Checkpoint, Learnt, layout_of, learnt
+from gridhedge.formulations.workers import Workers
 from gridhedge.kernels.jit import thread_count
+from gridhedge.kernels.solvers import Session
 
 
 def solve(
@@ -31,6 +44,9 @@ def solve(
     callback: Callback | None = None,
     *,
     memory: int | None = None,
+    start: Result | ArrayLike | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    solver_options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Minimise c'x plus the risk of Q(x, ξ) that `uncertainty` defines.
 
@@ -41,32 +57,17 @@ def solve(
     thread, and stops the solve by returning True. Under a rule with a `memory`, y[i] sees ξ[j] only
     while y_stage[i] − xi_stage[j] is less than that.
 
+    `executor` is a `concurrent.futures.Executor` or a Dask client, for large batches of recourse.
+    `start` is a plan, which is kept unless another is better by half the gap; or an earlier result,
+    which also lends the cuts that are still valid. A `checkpoint` file is kept up to date, and
+    resumed from if it is there. `solver_options` go to the solver under its own names.
+
     Bad input raises ValueError. Infeasibility is a status.
 
     >>> newsvendor = TwoStage.from_efg(c=[2], d=[10], E=[[1]], F=[[1]], G=[[1]])
     >>> solve(newsvendor, Empirical([[80], [100], [120]])).objective
     240.0
     """
-    if executor is not None:
-        raise ValueError("executor must be None: a solve runs on this machine's threads")
-    return solve_from(
-        None, problem, uncertainty, method, solver, gap, time_limit, threads, callback, memory
-    )
-
-
-def solve_from(
-    start: Floats | None,
-    problem: TwoStage,
-    uncertainty: Any,
-    method: str,
-    solver: str,
-    gap: float,
-    time_limit: float | None,
-    threads: int | None,
-    callback: Callback | None,
-    memory: int | None = None,
-) -> Result:
-    """Like `solve`, but keep the plan `start` unless another is better by half the gap."""
     require_problem(problem)
     risk = simplest(uncertainty)
     require_width("uncertainty", risk.size, problem)
@@ -77,23 +78,49 @@ def solve_from(
         raise ValueError(f"callback must be a function or None, not {type(callback).__name__}")
     unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
     clock = Clock(None if unlimited else checks.number("time_limit", time_limit, 0))
-    record = Record(problem, checks.number("gap", gap, 0), clock, callback)
-    run = Run(
-        problem, risk, record, solver, thread_count(threads), _memory(memory, problem, method)
+    file = None if checkpoint is None else Checkpoint(Path(checkpoint), problem, uncertainty)
+
+    def report(step: Iteration) -> object:
+        if file and file.is_due:
+            file.write(learnt(record, problem, uncertainty, run.adversary))
+        return callback and callback(step)
+
+    record = Record(problem, checks.number("gap", gap, 0), clock, report)
+    stages, workers = (
+        memory_of(memory, problem, method),
+        None if executor is None else Workers(executor),
     )
-    result = run.result(
-        choose(method, problem, run.blocks, risk, run.adversary), method == "auto", start
-    )
+    run = Run(problem, risk, record, solver, thread_count(threads), stages, workers)
+    chosen = choose(method, problem, run.blocks, risk, run.adversary)
+    record.options = _options(solver_options, solver)
+    _warm_up(run, uncertainty, (file and file.read()) or start)
+    result = run.result(chosen, method == "auto")
+    result = replace(result, _learnt=learnt(record, problem, uncertainty, run.adversary))
+    if file:
+        file.write(result._learnt)
     if isinstance(uncertainty, Product) and (worst := result.worst_case):
         parts = marginals(worst, [member.size for member in uncertainty.sets])
         return replace(result, worst_case=replace(worst, parts=parts))
     return result
 
 
-def _memory(memory: Any, problem: TwoStage, method: str) -> float:
-    if memory is None:
-        return math.inf
-    stages = checks.number("memory", memory, 0)
-    if method not in RULES or problem._stages is None:
-        raise ValueError('memory needs y_stage and xi_stage, and method "affine" or "lifted"')
-    return stages
+def _warm_up(run: Run, uncertainty: Any, start: Any) -> None:
+    known = start._learnt if isinstance(start, Result) else start
+    if isinstance(known, Learnt):
+        run.resume(known.for_another(run.problem, uncertainty, layout_of(run.adversary)))
+    if (x := start.x if isinstance(start, Result | Learnt) else start) is not None:
+        run.start = checks.vector("start", x, run.problem.x_size, "entry of c").copy()
+    else:
+        run.start = None
+
+
+def _options(options: Any, solver: str) -> Mapping[str, Any]:
+    """Try them at once, so that a wrong name is an error under every method."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping) or solver == "auto":
+        raise ValueError(
+            "solver_options must be a dict, and solver must name the solver they are for"
+        )
+    Session(Assembly().program(), solver, options=options).close()
+    return dict(options)

@@ -24,6 +24,7 @@ def to_data(value: Any) -> Any:
         return {
             own.name.lstrip("_"): to_data(getattr(value, own.name))
             for own in dataclasses.fields(value)
+            if own.metadata.get("stored", True)
         }
     if sparse.issparse(value):
         entries = value.tocoo()

@@ -9,6 +9,7 @@ import numpy as np
 
 from gridhedge.formulations.record import Callback
 from gridhedge.formulations.result import Status
+from gridhedge.formulations.workers import Workers
 from gridhedge.network.days import Days
 from gridhedge.network.factors import IN_COSTS
 from gridhedge.network.formulate import build_factors
@@ -17,6 +18,7 @@ from gridhedge.network.operation import operate
 from gridhedge.network.planning import FORMAT, Plan, discounted, unchecked_plan
 from gridhedge.network.scenarios import distribution
 from gridhedge.network.schema import about
+from gridhedge.network.settling import Solved
 from gridhedge.network.sketch import sketch
 from gridhedge.network.study import Study
 
@@ -76,11 +78,13 @@ class Comparison:
 def compare(
     study: Study | Mapping[str, Study],
     callback: Callback | None = None,
+    executor: Any = None,
     say: Callable[[str], object] | None = None,
 ) -> Comparison:
     """Compare the models of a study's [compare] table; or of several studies, each under a name.
 
-    `callback` is that of `solve`, and `say` is told which solve is next.
+    `callback` is that of `solve`, and `say` is told which solve is next. With an `executor`, each
+    plan is made on one of its workers, which call neither.
     """
     studies = {"": study} if isinstance(study, Study) else study
     if not (
@@ -89,7 +93,7 @@ def compare(
         and all(isinstance(s, Study) for s in studies.values())
     ):
         raise ValueError("study must be what read_study returns, or a dict of those")
-    entries, notes, chosen = list[Entry](), dict[str, None](), None
+    tasks, notes, chosen = list[tuple[Study, str, str, Days]](), dict[str, None](), None
     for setting, own in studies.items():
         with about(own._path):
             seen, unseen = _split(own)
@@ -97,11 +101,24 @@ def compare(
         notes |= dict.fromkeys([*own.notes, _describe(seen, unseen)])
         for model in _models(own):
             if chosen is None and model == own._file.uncertainty.model:
-                chosen = len(entries)
-            entries.append(_entry(own, setting, model, seen, callback, say or _quiet))
-            if entries[-1].plan.result.message == "stopped by an interrupt":
-                raise KeyboardInterrupt
+                chosen = len(tasks)
+            tasks.append((own, setting, model, seen))
+    if executor is None:
+        entries = [_entry(*task, callback, say or _quiet) for task in tasks]
+    else:
+        workers = Workers(executor).executor
+        entries = [
+            own.result() for own in [workers.submit(_entry, *task, None, _quiet) for task in tasks]
+        ]
     return Comparison(own.name, tuple(notes), tuple(entries), chosen or 0)
+
+
+def _planned(study: Study, callback: Callback | None) -> tuple[Plan, Solved]:
+    """Ctrl-C ends the whole comparison, and not just one of its solves."""
+    found, solved = unchecked_plan(study, callback)
+    if found.result.status == Status.STOPPED and "interrupt" in found.result.message:
+        raise KeyboardInterrupt
+    return found, solved
 
 
 def _quiet(_: str) -> None:
@@ -152,7 +169,7 @@ def _entry(
         study, remark = _tuned(study, key, seen, callback)
         remarks.append(remark)
     say(f"{name}: planning")
-    found, solved = unchecked_plan(study, callback)
+    found, solved = _planned(study, callback)
     model_has_chains = bool(solved.formulation.grid.model.chains)
     dispatch = "sees its whole day" if model_has_chains else "sees its own period"
     dispatch = f"{solved.formulation.rule} rule" if solved.formulation.rule else dispatch
@@ -211,9 +228,7 @@ def _tuned(study: Study, key: str, seen: Days, callback: Callback | None) -> tup
     for k in range(table.folds):
         part = study._on_days(*(seen.pick(np.flatnonzero(own)) for own in (fold != k, fold == k)))
         for value in values[key]:
-            found, solved = unchecked_plan(sized(part, value), callback)
-            if found.result.status == Status.STOPPED and "interrupt" in found.result.message:
-                raise KeyboardInterrupt
+            found, solved = _planned(sized(part, value), callback)
             run = on_unseen_days(sized(part, value), solved) if solved.dispatcher else None
             own = realised(replace(found, unseen=run))
             score = [own.unserved_share, own.cost] if own else [math.inf, math.inf]

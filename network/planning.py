@@ -70,6 +70,7 @@ class Plan:
     steps: tuple[Step, ...] = ()
     notes: tuple[str, ...] = ()
     _sketch: Sketch | None = field(default=None, repr=False)
+    _stated: Any = field(default=None, repr=False, metadata={"stored": False})  # problem and set
 
     @property
     def warnings(self) -> list[str]:
@@ -120,12 +121,12 @@ class Plan:
         }
 
 
-def plan(study: Study, callback: Callback | None = None) -> Plan:
-    """Solve a study with the settings of its [solver] table. `callback` is that of `solve`."""
+def plan(study: Study, callback: Callback | None = None, executor: Any = None) -> Plan:
+    """Solve a study with the settings of its [solver] table. The rest is as in `solve`."""
     if not isinstance(study, Study):
         raise ValueError(f"study must be what read_study returns, not {type(study).__name__}")
     clock = Clock()
-    found, solved = unchecked_plan(study, callback)
+    found, solved = unchecked_plan(study, callback, executor)
     if solved.dispatcher is None:
         return found
     try:
@@ -136,10 +137,12 @@ def plan(study: Study, callback: Callback | None = None) -> Plan:
     return replace(found, seconds=clock.elapsed())
 
 
-def unchecked_plan(study: Study, callback: Callback | None) -> tuple[Plan, Solved]:
+def unchecked_plan(
+    study: Study, callback: Callback | None, executor: Any = None
+) -> tuple[Plan, Solved]:
     """The plan, before it has been run on any day."""
     clock, method = Clock(), three_steps if study._file.flow.refine else solve_study
-    solved = method(study, callback)
+    solved = method(study, callback, executor)
     formulation, result = solved.formulation, solved.result
     timeline, model = formulation.grid.timeline, formulation.grid.model
     if result.status == Status.INFEASIBLE and result.worst_case:
@@ -147,7 +150,9 @@ def unchecked_plan(study: Study, callback: Callback | None) -> tuple[Plan, Solve
         message += LINEAR_CAVEAT * (len(solved.steps) == 1)
         result = replace(result, message=message + POINT_CAVEAT * bool(formulation.point))
     found = Plan(study.name, formulation.description, timeline.basis, result, clock.elapsed())
-    found = replace(found, notes=study.notes)
+    found = replace(
+        found, notes=study.notes, _stated=(formulation.problem, formulation.uncertainty)
+    )
     if result.x is None:
         return found, solved
     days = dict(zip(study._days.labels, study._days.weights.tolist(), strict=True))

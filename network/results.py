@@ -6,6 +6,7 @@ import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
+from gridhedge.formulations.saving import saved_bytes
 from gridhedge.formulations.storing import from_data, to_data, write_whole
 from gridhedge.network.comparing import Comparison
 from gridhedge.network.planning import Plan
@@ -14,12 +15,13 @@ from gridhedge.network.tables import as_csv, comparison_tables, plan_tables
 
 FORMAT = 1
 RESULTS = "results.json"
+PROBLEM = "problem.zip"
 KINDS = {"plan": Plan, "comparison": Comparison}
 NO_PLOTS = "the HTML page needs matplotlib, so it is left out. Run: pip install 'gridhedge[plot]'"
 
 
 def write_results(found: Plan | Comparison, folder: str | os.PathLike[str]) -> list[Path]:
-    """Write results.json, CSV tables and report.html, each whole or not at all.
+    """Write results.json, CSV tables, report.html and problem.zip, each whole or not at all.
 
     Files of earlier results in the folder are replaced or removed, and no others are touched.
     """
@@ -32,6 +34,8 @@ def write_results(found: Plan | Comparison, folder: str | os.PathLike[str]) -> l
     earlier = require_folder(folder)
     tables = plan_tables(plan) | ({} if isinstance(found, Plan) else comparison_tables(found))
     files = {f"{name}.csv": as_csv(rows) for name, rows in tables.items()}
+    if plan._stated:
+        files[PROBLEM] = saved_bytes(plan._stated[0], plan._stated[1], plan.result)
     if find_spec("matplotlib"):
         from gridhedge.network.page import page
 
@@ -73,7 +77,11 @@ def require_folder(folder: Path) -> list[str]:
         return []
     names = _load(folder / RESULTS).get("files")
     own = (name for name in (names if isinstance(names, list) else []) if isinstance(name, str))
-    return [name for name in own if name == Path(name).name and name.endswith((".csv", ".html"))]
+    return [
+        name
+        for name in own
+        if name == Path(name).name and name.endswith((".csv", ".html", PROBLEM))
+    ]
 
 
 def read_results(path: str | os.PathLike[str]) -> Plan | Comparison:

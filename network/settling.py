@@ -6,13 +6,14 @@ round starts them afresh. The last plan is kept while it is within the gap, whic
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gridhedge.formulations.clock import Clock
 from gridhedge.formulations.record import Callback
 from gridhedge.formulations.result import Result, Status
-from gridhedge.formulations.solve import solve_from
+from gridhedge.formulations.solve import solve
 from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.jit import thread_count
 from gridhedge.network.dispatch import Dispatcher
@@ -64,11 +65,11 @@ class Solved:
     steps: tuple[Step, ...] = ()
 
 
-def solve_study(study: Study, callback: Callback | None) -> Solved:
+def solve_study(study: Study, callback: Callback | None, executor: Any = None) -> Solved:
     """Ctrl-C, like the time limit, returns the last plan whose round has finished."""
     last: Solved | None = None
     try:
-        for solved in _rounds(study, callback):
+        for solved in _rounds(study, callback, executor):
             if last and solved.result.x is None and solved.result.status == Status.STOPPED:
                 return _cut_short(last)  # its plan and bounds still hold for their own point
             last = solved
@@ -89,7 +90,7 @@ def solve_study(study: Study, callback: Callback | None) -> Solved:
     return last
 
 
-def _rounds(study: Study, callback: Callback | None) -> Iterator[Solved]:
+def _rounds(study: Study, callback: Callback | None, executor: Any) -> Iterator[Solved]:
     settings, clock = study._file.solver, Clock(study._file.solver.time_limit_s)
     loose, threads = max(settings.gap, LOOSE_GAP), thread_count(settings.threads)
 
@@ -97,8 +98,8 @@ def _rounds(study: Study, callback: Callback | None) -> Iterator[Solved]:
         method = own.rule or settings.method
         memory = study._file.uncertainty.memory_hours if own.rule else None
         with about(f"{study._path}: solver"):
-            options = method, settings.solver, gap, clock.left(), threads, callback, memory
-            result = solve_from(start, own.problem, own.uncertainty, *options)
+            options = method, settings.solver, gap, clock.left(), threads, executor, callback
+            result = solve(own.problem, own.uncertainty, *options, memory=memory, start=start)
         if result.x is None:
             return Solved(own, result)
         return Solved(own, result, Dispatcher(study, own.point, result.x, threads, result.rule))

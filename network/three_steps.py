@@ -6,6 +6,7 @@ again on the whole set, which gives its cost and whatever upper bound can be pro
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.record import ABSOLUTE_GAP, CONTRADICTION, Callback
 from gridhedge.formulations.region import Region
 from gridhedge.formulations.result import Result, Status
-from gridhedge.formulations.solve import solve_from
+from gridhedge.formulations.solve import solve
 from gridhedge.kernels.arrays import Floats
 from gridhedge.kernels.jit import thread_count
 from gridhedge.kernels.solvers import SolverError
@@ -32,7 +33,7 @@ from gridhedge.network.uncertainty import Uncertainty
 ROUNDS = 5  # of adding points at which the refined plan has no dispatch
 
 
-def three_steps(study: Study, callback: Callback | None) -> Solved:
+def three_steps(study: Study, callback: Callback | None, executor: Any = None) -> Solved:
     settings, clock = study._file.solver, Clock(study._file.solver.time_limit_s)
     threads, steps = thread_count(settings.threads), list[Step]()
 
@@ -40,8 +41,16 @@ def three_steps(study: Study, callback: Callback | None) -> Solved:
         name: str, problem: TwoStage, risk: Uncertainty, method: str, start: Floats | None = None
     ) -> Result:
         with about(f"{study._path}: solver"):
-            options = method, settings.solver, settings.gap, clock.left(), threads, callback
-            own = solve_from(start, problem, risk, *options)
+            options = (
+                method,
+                settings.solver,
+                settings.gap,
+                clock.left(),
+                threads,
+                executor,
+                callback,
+            )
+            own = solve(problem, risk, *options, start=start)
         values = own.objective, own.lower_bound, own.upper_bound, own.seconds["total"]
         steps.append(Step(name, str(own.status), *values))
         return own
@@ -97,7 +106,7 @@ def known_cases(uncertainty: Uncertainty, result: Result, by_samples: bool) -> U
         assert isinstance(uncertainty, MeanShift)
         case = uncertainty.distribution(case.points[0])
     elif isinstance(simplest(uncertainty), Region):
-        points = np.unique([*result._scenarios, *case.points], axis=0)
+        points = np.unique([*result._learnt.scenarios, *case.points], axis=0)
         return Empirical(points, cvar_weight=1, cvar_level=1)
     return Empirical(case.points, case.weights)
 

@@ -22,3 +22,7 @@ def load_case(name):
 def _build(spec):
     fields = {key: _build(v) if isinstance(v, dict) else v for key, v in spec.items()}
     return getattr(gridhedge, fields.pop("type"))(**fields)
+
+
+def method_of(name):
+    return json.loads((Path(__file__).parent / "cases" / f"{name}.json").read_text())["method"]

@@ -1,4 +1,7 @@
-"""The manual's examples run as written: its Python blocks, and its commands behind `$ `."""
+"""The manual's examples run as written: its Python blocks, and its commands behind `$ `.
+
+A block with a title is saved as that file.
+"""
 
 import re
 import shlex
@@ -10,7 +13,7 @@ from gridhedge.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(python|console|\w+ title=\S+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize(
@@ -20,6 +23,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for language, text in BLOCK.findall(page.read_text("utf-8")):
+        if "title=" in language:
+            Path(language.partition("=")[2]).write_text(text, "utf-8")
         if language == "python":
             exec(compile(text, str(page), "exec"), names)
         for command in re.findall(r"^\$ gridhedge (.*)", text.replace("\\\n", ""), re.MULTILINE):

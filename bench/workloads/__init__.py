@@ -15,6 +15,7 @@ from gridhedge.bench.workloads.recourse import RECOURSE
 from gridhedge.bench.workloads.reinforcement import CASES, LARGE_12, LARGE_96, VIOLATIONS
 from gridhedge.bench.workloads.robust import ROBUST
 from gridhedge.bench.workloads.rules import BUDGETS, ISLAND, ISLAND_DAYS, RULES
+from gridhedge.bench.workloads.series import SERIES
 from gridhedge.bench.workloads.storage import (
     CONES,
     STORAGE,
@@ -49,6 +50,7 @@ WORKLOADS = (
     STORAGE_136,
     STORAGE_DAYS,
     STORAGE_CASES,
+    SERIES,
 )
 
 

@@ -94,7 +94,10 @@ def adversary_for(problem: TwoStage, recourse: Recourse, risk: Risk, solver: str
     if isinstance(risk, Product):
         members = [
             adversary_for(
-                own, Recourse(find_blocks(own), recourse.threads, recourse.clock), member, solver
+                own,
+                Recourse(find_blocks(own), recourse.threads, recourse.clock, recourse.workers),
+                member,
+                solver,
             )
             for own, member in zip(
                 split_periods(problem, [m.size for m in risk.sets]), risk.sets, strict=True

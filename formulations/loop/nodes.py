@@ -89,6 +89,7 @@ class Cutter:
             record.note_unserved(response.worst_case().points)
         value = float((record.first.c * x).sum()) + response.value
         progress = self.master.add(response.cuts, at)
+        record.note_cuts(response.cuts)
         if record.is_plan(x):
             exact = response.upper <= response.value
             record.offer(x, response, Effort.PROVE if exact else effort)

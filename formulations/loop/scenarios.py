@@ -101,6 +101,7 @@ def generate(master: ScenarioMaster, adversary: Adversary, solver: str, threads:
                 absolute_gap=MASTER_SHARE * record.absolute_gap / unit,
                 time_limit=clock.left(),
                 threads=threads,
+                options=record.options,
             )
         if solution.outcome == Outcome.INFEASIBLE and not record.proven:
             return Status.INFEASIBLE
@@ -128,6 +129,7 @@ def _answer(master: ScenarioMaster, adversary: Adversary, x: Floats, promised: f
             response = adversary.respond(x, effort, PROOF_SHARE * tolerance)
         if response.value == -math.inf:
             raise Unbounded
+        record.note_cuts(response.cuts)
         case, was_costed = response.worst_case(), master.is_costed
         if response.value == math.inf:
             record.note_unserved(case.points)

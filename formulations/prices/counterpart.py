@@ -30,6 +30,7 @@ class WorstPrices(NamedTuple):
     origin: Floats
     rates: slice
     scale: float
+    recourse: tuple[slice, slice]
 
     def point(self, row_duals: Floats) -> Floats:
         shares = (self.scale * row_duals[self.rates]).clip(0.0, 1.0)
@@ -62,4 +63,6 @@ def worst_prices(
     y = program.recourse(x, replace(copied, costs=sparse.csr_array(cost[None] / unit)), 1.0)
     prices = program.columns(len(b), cost=b * money / unit)
     rows = program.rows([(prices, C.T), (y, -on_y / money)], slope @ lifting.P / money)
-    return WorstPrices(program.program(), unit, lifting, origin, rows, unit / money)
+    return WorstPrices(
+        program.program(), unit, lifting, origin, rows, unit / money, program.copied[0]
+    )

@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from gridhedge.formulations.clock import Clock, finished
 from gridhedge.formulations.rules.expansion import Forms
 from gridhedge.formulations.rules.lots import Lot
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
-from gridhedge.kernels.solvers import Outcome, Session, Solution, SolverError, tolerances
+from gridhedge.kernels.solvers import Outcome, Program, Session, Solution, SolverError, tolerances
 
 BROKEN = 1e-9  # of a row's size
 ROWS_AT_ONCE = 3  # for each period, where rows are many
@@ -25,6 +26,7 @@ class Engine(NamedTuple):
     solver: str
     threads: int
     clock: Clock
+    options: Mapping[str, Any] = MappingProxyType({})
 
 
 class Bottomless(Exception):
@@ -65,7 +67,9 @@ class LazyProgram(ABC):
         )
         options = tolerances(BROKEN, engine.solver)
         options.pop("mip_feasibility_tolerance", None)  # integers are rounded, and the LP run again
-        self.session = Session(whole, engine.solver, threads=engine.threads, options=options)
+        self.session = Session(
+            whole, engine.solver, threads=engine.threads, options={**options, **engine.options}
+        )
         self.active = np.zeros(len(lot.active), bool)
 
     @abstractmethod
@@ -124,6 +128,13 @@ class LazyProgram(ABC):
             if idle >= patience or not len(broken := self._worst_rows(solution.z)):
                 return solution
             self.lot.active[broken] = True
+
+    def whole(self) -> Program:
+        """The program with every row, and with the problem's own objective."""
+        self._activate(np.flatnonzero(~self.active))
+        own, integer = self.session.program(), np.zeros(self.width, bool)
+        integer[: len(self.lot.first.c)] = self.lot.first.integer
+        return replace(own, cost=self.lot.money * own.cost, offset=self.offset, integer=integer)
 
     def floor(self) -> float:
         """The least cost of the LP."""

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -17,7 +18,7 @@ from gridhedge.formulations.mean_support import KnownMean
 from gridhedge.formulations.problem import FirstStage, TwoStage
 from gridhedge.formulations.record import Record
 from gridhedge.formulations.result import WorstCase
-from gridhedge.formulations.rules.counterpart import Found, features_of
+from gridhedge.formulations.rules.counterpart import Found, RuleProgram, features_of
 from gridhedge.formulations.rules.foresight import Foresight
 from gridhedge.formulations.rules.lazy import Bottomless, Engine
 from gridhedge.formulations.rules.lots import Layout, Lot, one_lot, split_lots
@@ -27,6 +28,7 @@ from gridhedge.formulations.rules.tree import Source, Tree
 from gridhedge.formulations.rules.windows import RuleLot
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.jit import each_of
+from gridhedge.kernels.solvers import Program
 
 ASCENTS = 4  # moves of the scenarios for one plan
 BOUND_TIME = 0.1  # the share of a time limit that is kept for the lower bound, once there is a rule
@@ -96,6 +98,27 @@ class RuleMethod:
                 for own, _ in itertools.product(self._foresights, range(ASCENTS)):
                     own.cut(first.c)
             Tree([self._foreseen], first, self.record, self.engine, None, report).search()
+
+    def whole_program(
+        self, lifted: bool
+    ) -> tuple[Program, dict[str, slice], Callable[[Floats], Rule]]:
+        """The counterpart in one piece, its blocks of columns, and what reads a rule from them."""
+        self._use(one_lot(self.system, self.problem._first, self.lifting, self.layout))
+        own, first, self._lifted = RuleLot(self._foresights[0], lifted), self.problem._first, lifted
+        built = RuleProgram(
+            own.sight, own.sight.widest, (first.lower, first.upper), self.engine, own.mean
+        )
+        with built.session:
+            program, parts = built.whole(), built.expansion
+
+        def rule(z: Floats) -> Rule:
+            level, slopes = parts.at(z)
+            Y = slopes[: len(self.system.y)]
+            y0 = level[: Y.shape[0]] - Y @ built.origin
+            return self._rule(z[parts.x], [Found(math.nan, z[parts.x], y0, Y, built.at, 0)])
+
+        on_rule, rest = slice(parts.y0.start, parts.width), slice(parts.width, built.width)
+        return program, {"x": slice(0, parts.y0.start), "rule": on_rule, "multipliers": rest}, rule
 
     def _use(self, split: tuple[list[Lot], FirstStage, Ints]) -> None:
         engine = self.engine._replace(threads=max(self.engine.threads // len(split[0]), 1))

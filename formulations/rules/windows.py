@@ -31,12 +31,12 @@ class RuleLot:
         self.sight = Sight(self.lot, features_of(lifting, lifted))
         # With a known mean, an affine rule's mean cost is its cost at the mean.
         is_linear = not lifted and not np.isnan(lifting.mean[lifting.coordinate]).any()
-        self._mean = lifting.shares_of(lifting.mean) if is_linear else None
+        self.mean = lifting.shares_of(lifting.mean) if is_linear else None
         everything = np.ones(len(self.lot.system.y), bool)
         self.is_small = self.sight.seen(self.sight.widest, everything).nnz <= FEW_COEFFICIENTS
 
     def cut(self, plan: Floats) -> Cut | None:
-        shares = self.foresight.shares(plan) if self._mean is None else self._mean
+        shares = self.foresight.shares(plan) if self.mean is None else self.mean
         program = RuleProgram(self.sight, 0, None, self.engine, shares, relaxed=True)
         with program.session:
             return program.cut(plan)[0]
@@ -48,7 +48,7 @@ class RuleLot:
         for window in self._windows(moving_columns(self.lot, *bounds)):
             is_whole = window == self.sight.widest
             for branch in (True,) if is_whole else (False, True):
-                program = RuleProgram(self.sight, window, bounds, self.engine, self._mean)
+                program = RuleProgram(self.sight, window, bounds, self.engine, self.mean)
                 with program.session:
                     above, solution = program.best(gap, tolerance, x, branch)
                     found = program.found(solution) if solution else None
@@ -79,7 +79,7 @@ class RuleLot:
         costless = np.setdiff1d(np.arange(len(system.y)), system.cost.indices)
         if not len(costless):
             return found
-        program = RuleProgram(self.sight, found.window, (found.x, found.x), self.engine, self._mean)
+        program = RuleProgram(self.sight, found.window, (found.x, found.x), self.engine, self.mean)
         own = program.expansion
         with program.session, suppress(SolverError):
             solution = program.quietest(np.r_[own.y0.start + costless, own.Y])

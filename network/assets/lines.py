@@ -28,7 +28,7 @@ class Reinforcement(Table):
     """Of one unit."""
 
     def add_to(self, grid: Grid) -> None:
-        lines = grid.find_lines(self.lines)
+        lines = _with_a_length(grid, self.lines)
         known(grid, lines, "rating_mva")
         count = grid.model.build(
             self.name,
@@ -68,7 +68,7 @@ class Replacement(Purchased):
     """Paid once, for each name of the catalogue that is on offer."""
 
     def add_to(self, grid: Grid) -> None:
-        lines = grid.find_lines(self.lines)
+        lines = _with_a_length(grid, self.lines)
         if any(np.isin(lines, other.lines).any() for other in grid.conductors):
             raise ValueError("an earlier asset already replaces some of the same lines")
         known(grid, lines, "rating_mva")
@@ -97,6 +97,13 @@ class Replacement(Purchased):
             replaced, spent = replaced + chosen, spent + cost * chosen
         grid.model.limit("one conductor for a line", places, 1 - replaced, kind="law")
         self._limit_spending(grid, spent)
+
+
+def _with_a_length(grid: Grid, places: Places) -> Ints:
+    """ "all" leaves out transformers."""
+    lines, kv = grid.find_lines(places), grid.feeder.base_kv
+    is_line = kv[grid.feeder.line_from[lines]] == kv[grid.feeder.line_to[lines]]
+    return np.compress(is_line | (places != "all"), lines)
 
 
 def known(grid: Grid, lines: Ints, field: str) -> Floats:

@@ -8,14 +8,15 @@ import time
 import tomllib
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from rich.console import Console, RenderableType
 from rich.text import Text
 
-from gridhedge import Iteration, SolverError, __version__
+from gridhedge import Iteration, SolverError, __version__, load, verify
 from gridhedge.bench import command as bench
 from gridhedge.kernels.jit import on_compile
 from gridhedge.network.comparing import Comparison, compare
@@ -23,7 +24,7 @@ from gridhedge.network.examples import list_examples, write_example
 from gridhedge.network.keys import key_reference
 from gridhedge.network.planning import Plan, plan
 from gridhedge.network.report import bounds_text, render, render_comparison
-from gridhedge.network.results import require_folder, write_results
+from gridhedge.network.results import PROBLEM, require_folder, write_results
 from gridhedge.network.study import read_study
 
 LOG_SECONDS = 5.0  # between lines of progress, where they cannot be overwritten
@@ -83,8 +84,18 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--out", type=Path, metavar="DIR", help="write JSON, CSV tables and an HTML page there"
         )
+        sub.add_argument(
+            "--scheduler", metavar="ADDRESS", help="use the workers of this Dask scheduler"
+        )
     comparing.add_argument(
         "--sweep", metavar="KEY=VALUE,VALUE", help="compare once for each value of a study key"
+    )
+    checking = command("verify", _verify, "recheck a saved result by plain solver calls")
+    checking.add_argument(
+        "path", type=Path, metavar="PATH", help="a folder from --out, or a file from gridhedge.save"
+    )
+    checking.add_argument(
+        "--samples", type=int, default=30, help="distributions to try against the upper bound"
     )
     command("keys", _keys, "print every key of a study file, in Markdown")
     bench.add_arguments(command("bench", bench.run, "time gridhedge beside its peers"))
@@ -110,8 +121,8 @@ def _keys(_: argparse.Namespace) -> int:
 
 def _plan(args: argparse.Namespace) -> int:
     study = read_study(args.study, dict(map(_change, args.set)))
-    with _solving(args) as show:
-        found = plan(study, show)
+    with _solving(args) as (show, client):
+        found = plan(study, show, client)
     _put_out(args, found, render(found))
     return 1 if found.result.x is None else 0
 
@@ -127,8 +138,8 @@ def _compare(args: argparse.Namespace) -> int:
         for text in values.split(","):
             name, value = _change(f"{key}={text}")
             studies[f"{name} = {text.strip()}"] = read_study(args.study, changes | {name: value})
-    with _solving(args) as show:
-        found = compare(studies, show, _say)
+    with _solving(args) as (show, client):
+        found = compare(studies, show, client, _say)
     _put_out(args, found, render_comparison(found))
     return 0 if any(entry.plan.result.x is not None for entry in found.entries) else 1
 
@@ -138,8 +149,31 @@ def _solving(args: argparse.Namespace) -> Iterator[Any]:
     if args.out:
         require_folder(args.out)  # before a long solve, and not after it
     notice = "Compiling the Numba kernels; this takes up to a minute, and happens only once."
-    with on_compile(lambda: _say(notice)), _progress() as show:
-        yield show
+    with on_compile(lambda: _say(notice)), _progress() as show, _client(args.scheduler) as client:
+        yield show, client
+
+
+def _client(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        client: AbstractContextManager[Any] = import_module("distributed").Client(
+            address, timeout=10
+        )
+    except ImportError:
+        raise ValueError("--scheduler needs Dask. Run: pip install 'gridhedge[dask]'") from None
+    except OSError as error:
+        raise ValueError(f"--scheduler: no scheduler answers at {address}: {error}") from None
+    return client
+
+
+def _verify(args: argparse.Namespace) -> int:
+    problem, uncertainty, result = load(args.path / PROBLEM if args.path.is_dir() else args.path)
+    if result is None or uncertainty is None:
+        raise ValueError(f"{args.path} holds a problem, but no result with its set")
+    report = verify(problem, uncertainty, result, samples=args.samples)
+    print(report)
+    return 0 if report.ok else 1
 
 
 def _put_out(args: argparse.Namespace, found: Plan | Comparison, text: RenderableType) -> None:

@@ -8,7 +8,6 @@ from scipy import sparse
 
 import brute
 from gridhedge import Box, Empirical, SolverError, TwoStage, Wasserstein, evaluate, solve
-from gridhedge.formulations.solve import solve_from
 from gridhedge.kernels.solvers import choice
 from known import load_case
 from problems import random_ball, random_empirical, random_problem, rescaled, some_features
@@ -198,5 +197,5 @@ def test_a_site_that_holds_nothing_is_not_built():
         constraints=([[5, -1]], 0, np.inf),
     )  # fmt: skip
     start, risk = np.array([1.0, 0.0]), Empirical([[100]])
-    result = solve_from(start, problem, risk, "benders", "auto", 0.01, None, 1, None)
+    result = solve(problem, risk, "benders", gap=0.01, threads=1, start=start)
     assert (result.status, result.x.tolist(), result.upper_bound) == ("optimal", [0, 0], 1000)

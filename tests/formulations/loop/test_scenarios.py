@@ -3,7 +3,6 @@ import pytest
 
 import brute
 from gridhedge import TwoStage, solve
-from gridhedge.formulations.solve import solve_from
 from known import load_case
 from problems import random_ball, random_empirical, random_problem, some_features
 
@@ -32,6 +31,6 @@ def test_copies_of_worst_distributions_equal_brute_force(draw, seed):
 def test_a_start_is_kept_only_if_it_is_a_plan_within_the_gap(start, kept, method):
     data, points, optimum = load_case("location_transportation")
     problem, start = TwoStage.from_efg(**data), np.array(start, float)
-    result = solve_from(start, problem, points, method, "auto", 1e-2, None, 1, None)
+    result = solve(problem, points, method, gap=1e-2, threads=1, start=start)
     brute.assert_solved(data, points, result, optimum)
     assert np.array_equal(result.x, start) == kept

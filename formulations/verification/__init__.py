@@ -1,0 +1,1 @@
+"""Checks by plain solver calls, which share no code with the kernels."""

@@ -1,0 +1,92 @@
+"""Hypothesis strategies for small problems and sets. They shrink to few, small whole numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from hypothesis import strategies as st
+
+from gridhedge.formulations.distributions import Empirical, Wasserstein
+from gridhedge.formulations.mean_support import MeanSupport
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.sets import Box, Budget, Polytope
+from gridhedge.formulations.verification.brute import corners
+from gridhedge.kernels.arrays import Floats
+
+KINDS = ("empirical", "box", "budget", "polytope", "wasserstein", "mean_support")
+PENALTIES = (4, 12, 100, 1000)
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """`data` holds the keywords of `TwoStage.from_efg`, as dense arrays."""
+
+    data: dict[str, Any]
+    uncertainty: Any
+
+    @property
+    def problem(self) -> TwoStage:
+        return TwoStage.from_efg(**self.data)
+
+
+def _array(draw: Any, low: int, high: int, *shape: int) -> Floats:
+    count = int(np.prod(shape))
+    values = draw(st.lists(st.integers(low, high), min_size=count, max_size=count))
+    return np.array(values, float).reshape(shape)
+
+
+@st.composite
+def problems(draw: Any, size: int, integer: bool = False, prices: bool = False) -> dict[str, Any]:
+    """The keywords of a problem with `size` uncertain values and a finite optimum.
+
+    x and y lie between 0 and their bounds, all rows are ≥, and each row has priced slack.
+    """
+    n, m, k = (draw(st.integers(1, 2)) for _ in range(3))
+    penalties = draw(st.lists(st.sampled_from(PENALTIES), min_size=m, max_size=m))
+    data = {
+        "c": _array(draw, 0, 9, n),
+        "d": np.append(_array(draw, 0, 3, k), penalties),
+        "e": _array(draw, -3, 3, m),
+        "E": _array(draw, -1, 2, m, n),
+        "F": np.hstack([_array(draw, -1, 2, m, k), np.eye(m)]),
+        "G": _array(draw, -2, 2, m, size),
+        "x_bounds": (np.zeros(n), np.full(n, 4.0)),
+        "y_bounds": (np.zeros(k + m), np.append(np.full(k, 9.0), np.full(m, np.inf))),
+        "integrality": _array(draw, 0, int(integer), n),
+    }
+    return data | (
+        {"D": np.vstack([_array(draw, -2, 2, k, size), np.zeros((m, size))])} if prices else {}
+    )
+
+
+@st.composite
+def sets(draw: Any, size: int, kinds: Sequence[str] = KINDS) -> Any:
+    """A set of one of the `kinds`, in `size` coordinates."""
+    if unknown := set(kinds) - set(KINDS):
+        raise ValueError(f"kinds holds {unknown.pop()!r}, but must be among {', '.join(KINDS)}")
+    kind, centre = draw(st.sampled_from(list(kinds))), _array(draw, -2, 2, size)
+    down, up = _array(draw, 1, 3, 2, size)
+    box = Box(centre - down, centre + up)
+    if kind in ("empirical", "wasserstein"):
+        samples = (centre + _array(draw, -3, 3, draw(st.integers(1, 3)), size)).clip(
+            box.lower, box.upper
+        )
+        radius = draw(st.sampled_from([0.25, 1.0, 4.0]))
+        return Empirical(samples) if kind == "empirical" else Wasserstein(samples, radius, box)
+    if kind == "budget":
+        return Budget(centre, down, up, draw(st.sampled_from([1.0, 0.5, 1.5])))
+    if kind == "polytope":
+        A = np.vstack([np.eye(size), -np.eye(size), _array(draw, -2, 2, 1, size)])
+        return Polytope(A, A @ centre + np.concatenate([up, down, [1.0]]))
+    return box if kind == "box" else MeanSupport((centre + corners(box).mean(axis=0)) / 2, box)
+
+
+@st.composite
+def cases(
+    draw: Any, kinds: Sequence[str] = KINDS, integer: bool = False, prices: bool = False
+) -> Case:
+    """A problem and a set, in one or two coordinates. `prices` keeps to the sets that take D."""
+    size = draw(st.integers(1, 2))
+    kinds = [kind for kind in kinds if not (prices and kind in KINDS[4:])]
+    return Case(draw(problems(size, integer, prices)), draw(sets(size, kinds)))

@@ -1,0 +1,206 @@
+"""`verify`: recheck a result, trusting nothing that found it."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gridhedge.formulations import checks
+from gridhedge.formulations.adversaries import simplest
+from gridhedge.formulations.distributions import Empirical
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.recourse import require_problem, require_width
+from gridhedge.formulations.result import Result, Status
+from gridhedge.formulations.verification.flat import Flat, Undecided
+from gridhedge.formulations.verification.members import Distribution, outside, rivals
+from gridhedge.kernels.arrays import Floats
+
+MOST_ENTRIES = 200_000  # of the program that rechecks an infeasibility
+
+
+@dataclass(frozen=True)
+class Check:
+    """`passed` is None for a claim that could not be checked."""
+
+    claim: str
+    passed: bool | None
+    detail: str
+
+
+@dataclass(frozen=True)
+class Report:
+    """`ok` means that no check failed. It is no proof: read what could not be checked."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def ok(self) -> bool:
+        return all(check.passed is not False for check in self.checks)
+
+    def __str__(self) -> str:
+        words = {True: "passed", False: "FAILED", None: "not checked"}
+        return "\n".join(f"{words[own.passed]}: {own.claim} ({own.detail})" for own in self.checks)
+
+
+def verify(
+    problem: TwoStage,
+    uncertainty: Any,
+    result: Result,
+    *,
+    samples: int = 30,
+    tolerance: float = 1e-5,
+) -> Report:
+    """Check the plan, the worst case, its cost, and the upper bound against `samples` others.
+
+    `tolerance` is relative, for costs and rows. A result with a rule is costed by that rule.
+    """
+    require_problem(problem)
+    require_width("uncertainty", simplest(uncertainty).size, problem)
+    if not isinstance(result, Result):
+        raise ValueError(f"result must be a Result, not {type(result).__name__}")
+    count, tolerance = (
+        checks.number("samples", samples, 0),
+        checks.number("tolerance", tolerance, 0),
+    )
+    return Report(tuple(_Audit(problem, uncertainty, result, tolerance).run(int(count))))
+
+
+class _Audit:
+    def __init__(
+        self, problem: TwoStage, uncertainty: Any, result: Result, tolerance: float
+    ) -> None:
+        self.problem, self.uncertainty, self.result = problem, uncertainty, result
+        self.flat, self.tolerance, self._known = Flat(problem), tolerance, dict[bytes, float]()
+        self.x = np.zeros(0) if result.x is None else np.asarray(result.x, float)
+
+    def run(self, samples: int) -> Iterator[Check]:
+        result, case = self.result, self.result.worst_case
+        lower, upper = result.lower_bound, result.upper_bound
+        closed = math.isfinite(upper - lower) or result.status != Status.OPTIMAL
+        in_order = lower <= result.objective <= upper and closed
+        yield Check(
+            "the bounds are in order", in_order, f"{lower:.9g}, {result.objective:.9g}, {upper:.9g}"
+        )
+        if result.status == Status.INFEASIBLE:
+            yield _attempt("no plan serves the worst case's points", self._no_plan)
+        if result.x is None:
+            yield Check("a plan and its cost", None, f"the status is {result.status}, with no plan")
+            return
+        yield (plan := _attempt("the plan keeps its own constraints", self._plan))
+        fits = case is not None and case.points.shape == (len(case.weights), self.problem.xi_size)
+        fault = (
+            outside(self.uncertainty, Distribution(case.points, case.weights))
+            if case and fits
+            else "it has the wrong shape"
+        )
+        yield Check("the worst case lies in the set", not fault, fault or "every point and weight")
+        if not plan.passed or not fits:
+            return
+        if result.rule and self.problem._stages:
+            yield _attempt("the rule sees no later stage", self._stages)
+        yield _attempt("the worst case costs what is claimed", self._cost)
+        yield _attempt(
+            "no sampled distribution beats the upper bound", lambda: self._rivals(samples)
+        )
+        yield Check("the lower bound", None, "only another solve could show that no plan beats it")
+
+    def _plan(self) -> tuple[bool | None, str]:
+        first, x = self.problem._first, self.x
+        if x.shape != first.c.shape or not np.isfinite(x).all():
+            return False, f"x must have {len(first.c)} finite entries"
+        rows, slack = first.A @ x, self.tolerance * (abs(first.A) @ np.abs(x)) + 1e-9
+        faults = {
+            "x[{}] is outside its bounds": np.maximum(first.lower - x, x - first.upper) > 1e-9,
+            "x[{}] is not whole": first.integer & (x % 1 != 0),
+            "constraint {} is broken": np.maximum(first.row_lower - rows, rows - first.row_upper)
+            > slack,
+        }
+        found = [words.format(flags.argmax()) for words, flags in faults.items() if flags.any()]
+        return not found, "; ".join(found) or "bounds, integrality and rows"
+
+    def _stages(self) -> tuple[bool | None, str]:
+        assert self.result.rule is not None
+        assert self.problem._stages is not None
+        y, xi = (abs(self.result.rule.up) + abs(self.result.rule.down)).nonzero()
+        early = np.flatnonzero(self.problem._stages[1][xi] > self.problem._stages[0][y])
+        return not len(early), f"y[{y[early[0]]}] sees ξ[{xi[early[0]]}]" if len(
+            early
+        ) else f"{len(y)} coefficients"
+
+    def _cost(self) -> tuple[bool | None, str]:
+        result, case = self.result, self.result.worst_case
+        assert case is not None
+        cost, upper = self._mean(Distribution(case.points, case.weights)), result.upper_bound
+        least = upper - case.shortfall if math.isfinite(upper) else result.objective
+        most = min(upper, result.objective + (case.shortfall if math.isfinite(upper) else 0.0))
+        holds = least - self._slack(cost) <= cost <= most + self._slack(cost) < math.inf
+        return holds, f"it costs {cost:.9g}, and the claim is {least:.9g} to {most:.9g}"
+
+    def _rivals(self, samples: int) -> tuple[bool | None, str]:
+        if (upper := self.result.upper_bound) == math.inf or not samples:
+            return None, "no upper bound is claimed" if samples else "samples is 0"
+        own, drawn = self.uncertainty, rivals(self.uncertainty, np.random.default_rng(0))
+        if isinstance(own, Empirical):  # its risk can be had exactly
+            costs, weights = self._costs(own.samples[own.weights > 0]), own.weights[own.weights > 0]
+            order = np.argsort(-costs)
+            ends = np.minimum(np.cumsum(weights[order]) / max(1 - own.cvar_level, 1e-300), 1.0)
+            weights = (1 - own.cvar_weight) * weights[order] + own.cvar_weight * np.diff(
+                ends, prepend=0
+            )
+            worst = self._mean(Distribution(own.samples[own.weights > 0][order], weights))
+        else:
+            worst = max(self._mean(next(drawn)) for _ in range(samples))
+        return worst <= upper + self._slack(upper), f"the worst costs {worst:.9g}"
+
+    def _no_plan(self) -> tuple[bool | None, str]:
+        case, flat = self.result.worst_case, self.flat
+        if case is None or len(flat.sizes) or len(case.points) * flat.F.nnz > MOST_ENTRIES:
+            return None, "the program has cones, or is too large"
+        if not len(points := case.points):
+            flat.e = flat.e + np.inf  # only x's own constraints remain
+            flat.equal, points = flat.equal & False, np.zeros((1, self.problem.xi_size))
+        flat.first, none = flat.first._replace(c=0 * flat.first.c), np.zeros(0)
+        value = flat.least(points, np.zeros((0, 0)), np.zeros((0, len(points))), (none, none))[0]
+        if value < math.inf and "directions" in self.result.message:
+            return None, "the points only show directions without recourse"
+        return value == math.inf, f"{len(case.points)} points"
+
+    def _slack(self, cost: float) -> float:
+        invested = float(np.abs(self.problem._first.c * self.x).sum())
+        return self.tolerance * (abs(cost) + invested) + 1e-7
+
+    def _mean(self, case: Distribution) -> float:
+        held = case.weights > 0
+        costs = self._costs(case.points[held])
+        mean = math.inf if costs.max() == math.inf else float(case.weights[held] @ costs)
+        return float(self.problem._first.c @ self.x) + mean
+
+    def _costs(self, points: Floats) -> Floats:
+        new = {key: xi for xi in points if (key := xi.tobytes()) not in self._known}
+        table = np.reshape(list(new.values()), (len(new), points.shape[1]))
+        costs = map(self._by_rule, table) if self.result.rule else self.flat.costs(self.x, table)
+        self._known |= zip(new, costs, strict=True)
+        return np.array([self._known[xi.tobytes()] for xi in points])
+
+    def _by_rule(self, xi: Floats) -> float:
+        flat, rule = self.flat, self.result.rule
+        assert rule is not None
+        move = xi - rule.centre
+        y = rule.constant + rule.up @ move.clip(min=0) + rule.down @ move.clip(max=0)
+        needs, usual = flat.needs(self.x, xi), np.abs(y) + 1e-2 * np.abs(y).max(initial=0.0) + 1e-4
+        room = flat.F @ y - needs
+        short = np.where(flat.equal, np.abs(room), -room) > self.tolerance * (
+            abs(flat.F) @ usual + np.abs(needs) + 1e-4
+        )
+        beyond = np.maximum(flat.lower - y, y - flat.upper) > self.tolerance * usual
+        return math.inf if short.any() or beyond.any() else float((flat.d + flat.D @ xi) @ y)
+
+
+def _attempt(claim: str, check: Callable[[], tuple[bool | None, str]]) -> Check:
+    try:
+        passed, detail = check()
+    except Undecided as error:
+        return Check(claim, None, f"the solver gave no verdict: {error}")
+    return Check(claim, passed if passed is None else bool(passed), detail)

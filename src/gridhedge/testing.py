@@ -1,0 +1,75 @@
+"""Check a reformulation of your own on small random problems. It needs Hypothesis."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+from hypothesis import HealthCheck, Phase, find, settings
+from hypothesis.errors import NoSuchExample
+from hypothesis.strategies import SearchStrategy
+
+from gridhedge.formulations.verification.brute import brute_force, corners
+from gridhedge.formulations.verification.strategies import Case, cases, problems, sets
+
+__all__ = [
+    "Case",
+    "Counterexample",
+    "brute_force",
+    "cases",
+    "check_reformulation",
+    "corners",
+    "problems",
+    "sets",
+]
+
+
+class Counterexample(AssertionError):
+    """A least `case` on which a reformulation gives `value`, where the optimum is `optimum`."""
+
+    def __init__(self, case: Case, value: float, optimum: float, claim: str) -> None:
+        lines = [f"  {key} = {own}".replace("\n", "") for key, own in case.data.items()]
+        opening = (
+            f"the value {value:.9g} is claimed to be {claim}, but the optimum is {optimum:.9g} for"
+        )
+        super().__init__("\n".join([opening, *lines, f"  {case.uncertainty}"]))
+        self.case, self.value, self.optimum = case, value, optimum
+
+
+def check_reformulation(
+    reformulation: Callable[[Case], float],
+    claim: Literal["exact", "upper", "lower"] = "exact",
+    on: SearchStrategy[Case] | None = None,
+    *,
+    examples: int = 100,
+    tolerance: float = 1e-3,
+    shrink: bool = True,
+) -> None:
+    """Raise a `Counterexample` unless the value is the optimum, or that bound on it, in each case.
+
+    The cases are the same on every run. `tolerance` is relative to 1 + |optimum|.
+    """
+    if claim not in ("exact", "upper", "lower"):
+        raise ValueError(f'claim is {claim!r}, but it must be "exact", "upper" or "lower"')
+
+    def values(case: Case) -> tuple[float, float]:
+        return float(reformulation(case)), brute_force(case.problem, case.uncertainty)
+
+    def fails(case: Case) -> bool:
+        value, optimum = values(case)
+        slack = tolerance * (1 + abs(optimum)) if math.isfinite(optimum) else 0.0
+        is_above, is_below = value >= optimum - slack, value <= optimum + slack
+        return not {"exact": is_above and is_below, "upper": is_above, "lower": is_below}[claim]
+
+    rules = settings(
+        max_examples=examples,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+        phases=[Phase.generate, Phase.shrink][: 1 + shrink],
+    )
+    try:
+        case = find(cases() if on is None else on, fails, settings=rules)
+    except NoSuchExample:
+        return
+    raise Counterexample(case, *values(case), claim if claim == "exact" else f"the {claim} bound")

@@ -1,0 +1,71 @@
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from gridhedge import TwoStage, evaluate, solve
+from gridhedge.formulations import recourse
+from known import load_case
+
+
+@pytest.fixture(autouse=True)
+def always_spread(monkeypatch):
+    monkeypatch.setattr(recourse, "WORKER_WORK", 1e-9)
+
+
+class Counting(ThreadPoolExecutor):
+    calls = matrices = 0
+    breaks_after = np.inf
+
+    def submit(self, task, *args):
+        self.calls, self.matrices = self.calls + 1, self.matrices + (args[1] is not None)
+        if self.calls > self.breaks_after:
+            raise BrokenExecutor("a worker died")
+        return super().submit(task, *args)
+
+
+def run(name, executor, **options):
+    data, risk, optimum = load_case(name)
+    result = solve(
+        TwoStage.from_efg(**data), risk, "benders", gap=1e-6, executor=executor, **options
+    )
+    assert (result.status, result.objective) == ("optimal", pytest.approx(optimum, rel=2e-6))
+
+
+@pytest.mark.parametrize("name", ["farmer", "feasibility_cuts", "capacity_wasserstein_box"])
+def test_workers_give_the_known_optimum_and_keep_the_matrices(name):
+    with Counting(2) as pool:
+        run(name, pool)
+    assert 0 < 2 * pool.matrices < pool.calls
+
+
+def test_a_broken_executor_leaves_the_work_to_this_process():
+    pool = Counting(2)
+    pool.breaks_after = 7
+    with pool, pytest.warns(UserWarning, match="broke down"):
+        run("farmer", pool)
+
+
+def test_evaluate_spreads_its_samples():
+    problem = TwoStage.from_efg(c=[2], d=[10], E=[[1]], F=[[1]], G=[[1]])
+    with Counting(3) as pool:
+        costs = evaluate(problem, [4], np.arange(9.0)[:, None], executor=pool)
+    assert costs == pytest.approx(10 * (np.arange(9) - 4).clip(0))
+    assert pool.calls >= 3
+    with pytest.raises(ValueError, match="executor must be"):
+        evaluate(problem, [4], [[1]], executor=3)
+
+
+def test_dask_gives_the_same_answer_when_a_worker_is_killed_midway():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        victim = next(iter(cluster.workers.values()))
+        run(
+            "farmer",
+            client,
+            callback=lambda step: step.number == 2 and victim.process.process._process.kill(),
+        )

@@ -16,7 +16,7 @@ from gridhedge.network.formulate import build_factors
 from gridhedge.network.judging import BLOCK_DAYS, Realised, on_unseen_days, realised
 from gridhedge.network.operation import operate
 from gridhedge.network.planning import FORMAT, Plan, discounted, unchecked_plan
-from gridhedge.network.scenarios import distribution
+from gridhedge.network.scenarios import distribution, real_days
 from gridhedge.network.schema import about
 from gridhedge.network.settling import Solved
 from gridhedge.network.sketch import sketch
@@ -176,14 +176,15 @@ def _entry(
     if solved.dispatcher is None or (case := found.result.worst_case) is None:
         return Entry(setting, model, found, dispatch, None, tuple(remarks))
     formulation = solved.formulation
-    scenarios = distribution(formulation.grid.factors, case)
+    factors, timeline = formulation.grid.factors, formulation.grid.timeline
+    scenarios = distribution(factors, case)
     worst = operate(solved.dispatcher, formulation, study._file.flow, scenarios)
     found = replace(
         found,
         result=discounted(found.result, worst),
         worst_case=worst,
         unseen=on_unseen_days(study, solved),
-        _sketch=sketch(solved),
+        _sketch=sketch(solved, real_days(factors, timeline.unseen, timeline.unseen_labels)),
     )
     return Entry(setting, model, found, dispatch, realised(found), tuple(remarks))
 

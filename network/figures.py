@@ -37,6 +37,7 @@ def feeder(figure: Any, plan: Plan, own: Sketch) -> None:
             axes.plot(*spots[item.place], markersize=8, transform=where, zorder=3, **style)
         handles += axes.plot([], [], **style)
         labels.append(f"{asset}, {sum(i.size for i in items):.3g} {items[0].unit if items else ''}")
+    figure.set_figheight(min(1.4 - 0.45 * y.min(), 12))
     axes.set_ylim(y.min() - 0.6, y.max() + 1)
     axes.set_axis_off()
     _legend(figure, handles, labels)
@@ -116,6 +117,7 @@ def bounds(figure: Any, plan: Plan, _: Sketch | None) -> None:
         low, high, reach = np.nanmin(last), np.nanmax(last), 0.25 * np.nanmax(np.abs(last))
         if np.nanmin(values) < low - reach or np.nanmax(values) > high + reach:
             axes.set_ylim(low - reach - 1e-9, high + reach + 1e-9)
+    axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(xlabel="iteration", ylabel=f"cost for {plan.basis}")
     _legend(figure, handles, ["lower bound", "upper bound"])
 

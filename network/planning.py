@@ -130,7 +130,7 @@ def plan(study: Study, callback: Callback | None = None, executor: Any = None) -
     if solved.dispatcher is None:
         return found
     try:
-        found = replace(_operated(found, study, solved), _sketch=sketch(solved))
+        found = _operated(found, study, solved)
     except KeyboardInterrupt:
         message = "stopped by an interrupt before the plan had been checked by AC power flow"
         return replace(found, result=replace(found.result, status=Status.STOPPED, message=message))
@@ -182,18 +182,19 @@ def _operated(found: Plan, study: Study, solved: Solved) -> Plan:
 
     points, weights = result.worst_case.points, result.worst_case.weights
     if timeline.own_periods or timeline.by_hour:
-        training, same = run(real_days(factors, timeline.history, timeline.history_labels)), False
+        days, same = real_days(factors, timeline.history, timeline.history_labels), False
     else:
         same = np.array_equal(points, formulation.samples)
         same = same and np.allclose(weights, timeline.weights)
         days = Scenarios.whole(formulation.samples, timeline.weights, len(timeline.hours))
-        training = run(days, own if same else real)
+    training = run(days, own if same else real)
     worst = training if same else run(distribution(factors, result.worst_case), own)
     result = discounted(result, worst)
     unseen = None
     if found.unseen_days:
         unseen = run(real_days(factors, timeline.unseen, timeline.unseen_labels))
-    return replace(found, result=result, worst_case=worst, training=training, unseen=unseen)
+    found = replace(found, result=result, _sketch=sketch(solved, days))
+    return replace(found, worst_case=worst, training=training, unseen=unseen)
 
 
 def discounted(result: Result, worst: Operation | None) -> Result:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.network.flow import power_flow
+from gridhedge.network.scenarios import Scenarios
 from gridhedge.network.settling import Solved
 
 MOST_FACTORS = 6  # beyond so many columns, each role is shown by its mean
@@ -13,7 +14,7 @@ MOST_FACTORS = 6  # beyond so many columns, each role is shown by its mean
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
-    """`voltage_before` is each bus's least and greatest with the loads alone, on the training days.
+    """`voltage_before` is each bus's least and greatest with the loads alone.
 
     `dispatch` is in MW, for the mean day of the first year. `history` has each factor's least, mean
     and greatest value in those periods, and then its mean in the worst case.
@@ -29,15 +30,17 @@ class Sketch:
     history: dict[str, Floats]
 
 
-def sketch(solved: Solved) -> Sketch:
+def sketch(solved: Solved, days: Scenarios) -> Sketch:
+    """`days` are those that the voltages after planning are shown for."""
     dispatcher, case = solved.dispatcher, solved.result.worst_case
     assert dispatcher is not None
     assert case is not None
     grid, feeder, timeline = dispatcher.grid, dispatcher.grid.feeder, dispatcher.grid.timeline
     factors, shown = grid.factors, timeline.year == 0
-    xi, mean = factors.pick(timeline.samples), factors.pick(timeline.mean)
+    mean = factors.pick(timeline.mean)
+    xi = days.points.reshape(len(days.points), *mean.shape)
     loads = (
-        own.at(dispatcher.x, xi[..., :0], xi).reshape(-1, len(feeder.buses))
+        own.at(dispatcher.x, xi[..., :0], xi)[days.weights > 0]
         for own in (grid.load, grid.reactive_load)
     )
     before = power_flow(feeder, *loads, threads=dispatcher.threads).voltage_pu

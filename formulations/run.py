@@ -166,6 +166,11 @@ class Run:
         response = self.adversary.respond(start, Effort.BOUND, 0.1 * worth)
         if response.value > -math.inf:
             record.offer(start, response, Effort.BOUND)
+            record.note_cuts(response.cuts)
+            if response.value == math.inf:
+                record.note_unserved(response.worst_case().points)
+            if isinstance(self.risk, Region):
+                record.scenarios += list(response.worst_case().points)
 
     def _explain(self, ending: Status, method: str) -> str:
         """Say why a finished method has no optimal plan, should it have none."""

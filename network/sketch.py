@@ -51,10 +51,10 @@ def sketch(solved: Solved, days: Scenarios) -> Sketch:
     names = np.array([factor.column for factor in factors.listed])
     if len(set(names)) > MOST_FACTORS:
         names = np.array([f"mean of each {factor.role}" for factor in factors.listed])
-    days, worst = factors.pick(timeline.history), (case.weights @ case.points).reshape(mean.shape)
+    past, worst = factors.pick(timeline.history), (case.weights @ case.points).reshape(mean.shape)
     history = {}
     for name in dict.fromkeys(names.tolist()):
-        own, usual, bad = (a[..., names == name].mean(axis=-1) for a in (days, mean, worst))
+        own, usual, bad = (a[..., names == name].mean(axis=-1) for a in (past, mean, worst))
         history[name] = np.array([np.fmin.reduce(own), usual, np.fmax.reduce(own), bad])[:, shown]
     return Sketch(
         feeder.buses,

@@ -137,9 +137,9 @@ class PricedAdversary:
         with clock.phase("proof"):
             if np.isfinite(bound := self._step_by_program(worst)) and not in_rows.any():
                 worst.upper = worst.value + max(bound - worst.value.sum(), 0.0) / len(worst.value)
-            if effort < Effort.PROVE or not in_rows.any():
+            if effort < Effort.PROVE or not in_rows.any() or blocks.has_cones:
                 return
-            for part in range(0 if blocks.has_cones else costing.parts):
+            for part in range(costing.parts):
                 if worst.is_open(part):
                     self._by_cells(worst, part)
             if np.isinf(worst.upper).any():

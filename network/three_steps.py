@@ -30,6 +30,7 @@ from gridhedge.network.settling import Solved, Step
 from gridhedge.network.study import Study
 from gridhedge.network.uncertainty import Uncertainty
 
+ROUGH = 0.01  # the gap of the plan that step two starts from
 ROUNDS = 5  # of adding points at which the refined plan has no dispatch
 
 
@@ -38,20 +39,18 @@ def three_steps(study: Study, callback: Callback | None, executor: Any = None) -
     threads, steps = thread_count(settings.threads), list[Step]()
 
     def run(
-        name: str, problem: TwoStage, risk: Uncertainty, method: str, start: Floats | None = None
+        name: str,
+        problem: TwoStage,
+        risk: Uncertainty,
+        method: str,
+        start: Floats | None = None,
+        gap: float = settings.gap,
     ) -> Result:
         with about(f"{study._path}: solver"):
-            options = (
-                method,
-                settings.solver,
-                settings.gap,
-                clock.left(),
-                threads,
-                executor,
-                callback,
-            )
+            options = method, settings.solver, gap, clock.left(), threads, executor, callback
             own = solve(problem, risk, *options, start=start)
-        values = own.objective, own.lower_bound, own.upper_bound, own.seconds["total"]
+        seconds = clock.elapsed() - sum(step.seconds for step in steps)
+        values = own.objective, own.lower_bound, own.upper_bound, seconds
         steps.append(Step(name, str(own.status), *values))
         return own
 
@@ -68,7 +67,15 @@ def three_steps(study: Study, callback: Callback | None, executor: Any = None) -
             raise ValueError('refine = "samples" needs uncertainty.model = "mean_shift"')
     is_points = isinstance(simplest(linear.uncertainty), Region)
     method = "ccg" if is_points and settings.method == "auto" else settings.method
-    second = run("Linear flow", linear.problem, linear.uncertainty, method)
+    start = None
+    if method == "ccg":  # a rough plan spares it the scenarios of poor ones, and so large masters
+        rough_gap = max(settings.gap, ROUGH)
+        rough = run("Linear flow", linear.problem, linear.uncertainty, "benders", gap=rough_gap)
+        if rough.status == Status.STOPPED:
+            return solved(study, linear, _unrefined(rough))
+        start = rough.x
+        steps.clear()
+    second = run("Linear flow", linear.problem, linear.uncertainty, method, start)
     if second.x is None or second.status == Status.STOPPED:
         return solved(study, linear, _unrefined(second))
     risk = known_cases(linear.uncertainty, second, by_samples)

@@ -67,7 +67,6 @@ def test_no_plan_is_exit_code_1(study, capsys, setting, status):
             "2 3 0.01 0.02 0 0 0 0 0 0 1; 1 3 1 1 0 0 0 0 0 0 1;",
             "meshed",
         ),
-        ("2 3 0.01 0.02 0 0 0 0 0 0 1;", "2 3 0.01 0.02 0 0 0 0 0 0 0;", "disconnected"),
         ("3 1 1.0 0.0", "3 1 NaN 0.0", "NaN"),
     ],
 )

@@ -1,7 +1,19 @@
 import numpy as np
 import pytest
 
-from gridhedge import Box, Budget, Empirical, Linking, Period, Polytope, Product, TwoStage, solve
+from gridhedge import (
+    Box,
+    Budget,
+    Empirical,
+    Linking,
+    MeanSupport,
+    Moments,
+    Period,
+    Polytope,
+    Product,
+    TwoStage,
+    solve,
+)
 
 ONE = {"c": [2], "d": [10], "E": [[1]], "F": [[1]], "G": [[1]]}
 TWO = ONE | {"periods": [Period(), Period()]}
@@ -42,8 +54,8 @@ def test_bad_groups_are_refused(groups):
     ("data", "uncertainty", "message"),
     [
         (ONE, Box(0, [1, 1]), "2 coordinates, but ξ has 1"),
-        (ONE | {"D": [[1]]}, Budget([1], 1, 1, 0.5), r"concave in ξ\[0\]"),
-        (ONE | {"D": [[1]]}, Polytope([[1], [-1]], [1, 0]), r"concave in ξ\[0\]"),
+        (ONE | {"D": [[1]]}, MeanSupport([1], Box(0, [2])), r"concave in ξ\[0\]"),
+        (ONE | {"D": [[1]]}, Moments([1], [[1]]), r"concave in ξ\[0\]"),
         (TIED, Product([Empirical([[1], [2]]), Box(0, 1)]), r"ties the periods of sets\[0\]"),
         (TWO | {"G": [[1, 1]]}, Product([Empirical([[1]]), Box(0, np.ones(3))]), "whole periods"),
         (ONE | {"E": [[1e-11]]}, Box(0, 1), r"x\[0\].*larger unit"),

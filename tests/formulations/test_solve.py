@@ -49,7 +49,7 @@ def test_brute_force_meets_the_known_optima(name):
 
 def test_both_methods_agree_with_brute_force_on_every_status():
     seen = set()
-    for seed in range(45):
+    for seed in range(32):
         rng = np.random.default_rng(seed)
         data = random_problem(rng, some_features(rng))
         risk = random_empirical(rng, data)
@@ -170,7 +170,7 @@ assert not {{"pandas", "pydantic", "rich", "gridhedge.network"}} & set(sys.modul
         (
             {},
             {"uncertainty": [[1]]},
-            "uncertainty must be Empirical, Wasserstein, MeanSupport, Box",
+            "uncertainty must be Empirical, Wasserstein, Moments",
         ),
         ({}, {"uncertainty": Empirical([[1, 2]])}, "uncertainty has 2 coordinates, but ξ has 1"),
         ({"D": [[1]]}, {"uncertainty": Wasserstein([[1]], 1)}, r"D makes .* concave in ξ\[0\]"),

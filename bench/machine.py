@@ -10,7 +10,17 @@ from typing import Any
 
 from gridhedge.kernels.jit import thread_count
 
-PACKAGES = ("gridhedge", "numpy", "scipy", "numba", "highspy", "clarabel", "mosek", "rsome")
+PACKAGES: tuple[str, ...] = (
+    "gridhedge",
+    "numpy",
+    "scipy",
+    "numba",
+    "highspy",
+    "clarabel",
+    "mosek",
+    "rsome",
+)
+PACKAGES += ("cvxpy", "pyscipopt", "pyomo", "mpi-sppy", "pypsa", "linopy", "power-grid-model")
 
 
 def describe_machine(packages: Sequence[str] = PACKAGES) -> dict[str, Any]:

@@ -1,30 +1,42 @@
 """Put a sparse program together from groups of columns and rows."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from gridhedge.formulations.copies import Copies, power_of_two
+from gridhedge.formulations.copies import Copies, Stack, power_of_two
 from gridhedge.formulations.problem import FirstStage
 from gridhedge.kernels.arrays import Floats, Sparse
 from gridhedge.kernels.row_cones import RowCones
 from gridhedge.kernels.solvers import Cones, Program
+from gridhedge.kernels.stamping import stamp
+
+
+class _Rows(NamedTuple):
+    matrix: Sparse
+    lower: Floats
+    upper: Floats
+
+
+class _Copied(NamedTuple):
+    stack: Stack
+    x: int
+    y: int
 
 
 class Assembly:
-    """A program under construction. A group of columns is known by its slice."""
+    """A program under construction. A group of columns is known by its slice.
+
+    Nothing of full size is laid out before `program`, which writes each array once.
+    """
 
     def __init__(self) -> None:
         self.width = self.height = 0
-        self._columns: list[Floats] = [np.zeros((4, 0))]
-        self._rows: list[Floats] = [np.zeros((2, 0))]
-        self._matrices: list[Sparse] = []
-        self._cones: list[RowCones] = []
-        self.copied: list[
-            tuple[slice, slice]
-        ] = []  # the columns and rows of each call of `recourse`
+        self._columns: list[tuple[slice, list[Floats]]] = []  # cost, bounds, integer; to be tiled
+        self._rows: list[tuple[slice, _Rows | _Copied]] = []
+        self.copied: list[tuple[slice, slice]] = []  # the columns and rows of each `recourse`
 
     def columns(
         self,
@@ -34,11 +46,10 @@ class Assembly:
         cost: Any = 0.0,
         integer: Any = False,
     ) -> slice:
-        self._columns.append(
-            np.array([np.broadcast_to(a, count) for a in (cost, lower, upper, integer)], float)
-        )
+        own = slice(self.width, self.width + count)
+        self._columns.append((own, [np.array(a, float) for a in (cost, lower, upper, integer)]))
         self.width += count
-        return slice(self.width - count, self.width)
+        return own
 
     def rows(
         self, terms: Sequence[tuple[slice, Any]], lower: Any = -np.inf, upper: Any = np.inf
@@ -50,10 +61,13 @@ class Assembly:
             sparse.csr_array((part.data, part.indices + start, part.indptr), (count, self.width))
             for start, part in parts
         ]
-        self._matrices.append(sum(placed[1:], placed[0]))
-        self._rows.append(np.array([np.broadcast_to(a, count) for a in (lower, upper)], float))
+        bounds = np.array(lower, float), np.array(upper, float)
+        return self._add(count, _Rows(sum(placed[1:], placed[0]), *bounds))
+
+    def _add(self, count: int, rows: _Rows | _Copied) -> slice:
+        self._rows.append((slice(self.height, self.height + count), rows))
         self.height += count
-        return slice(self.height - count, self.height)
+        return self._rows[-1][0]
 
     def first_stage(self, first: FirstStage, unit: float = 1.0) -> slice:
         """Add x and its rows. Costs are divided by `unit`."""
@@ -77,24 +91,60 @@ class Assembly:
     def recourse(self, x: slice, copies: Copies, weights: Any = 0.0) -> slice:
         """Add copies of the recourse, whose costs enter the objective with `weights`."""
         cost = copies.costs.T @ np.broadcast_to(weights, copies.costs.shape[0])
-        y = self.columns(len(cost), copies.lower, copies.upper, cost)
-        own = self.rows([(x, copies.on_x), (y, copies.on_y)], copies.row_lower, copies.row_upper)
-        self.copied.append((y, own))
-        self._cones.append(copies.cones._replace(rows=own.start + copies.cones.rows))
-        return y
+        left, top = self.width, self.height
+        for stack in copies.stacks:
+            (m, n), count, at = stack.family.F.shape, len(stack.own), self.width - left
+            y = self.columns(count * n, *stack.family.y_bounds)
+            self._columns[-1][1][0] = cost[at : at + count * n]
+            self._add(count * m, _Copied(stack, x.start, y.start))
+        self.copied.append((slice(left, self.width), slice(top, self.height)))
+        return self.copied[-1][0]
 
     def program(self) -> Program:
-        cost, lower, upper, integer = np.concatenate(self._columns, axis=1)
-        for matrix in self._matrices:
-            matrix.resize((matrix.shape[0], self.width))
-        A = sparse.vstack([sparse.csr_array((0, self.width)), *self._matrices], format="csr")
-        row_lower, row_upper = np.concatenate(self._rows, axis=1)
-        whole, cones = integer > 0 if integer.any() else None, None
-        rows, sizes = RowCones.stacked(self._cones, [0] * len(self._cones))
+        cost, lower, upper = (np.empty(self.width) for _ in range(3))
+        integer = np.empty(self.width, bool)
+        for own, values in self._columns:
+            for whole, part in zip((cost, lower, upper, integer), values, strict=True):
+                whole[own].reshape(-1, max(part.size, 1))[:] = part if part.size else 0
+        A, row_lower, row_upper = self._write_rows()
+        coned = [
+            (own.start, rows.stack.family.cones.repeated(len(rows.stack.own), rows.stack.height))
+            for own, rows in self._rows
+            if isinstance(rows, _Copied)
+        ]
+        parts, cones = [own._replace(rows=top + own.rows) for top, own in coned], None
+        rows, sizes = RowCones.stacked(parts, [0] * len(parts))
         if len(rows):  # they keep their places among the linear rows, but without bounds
             cones = Cones(A[rows], -row_lower[rows], tuple(sizes.tolist()))
             row_lower[rows] = -np.inf
-        return Program(cost, A, row_lower, row_upper, lower, upper, whole, cones)
+        marked = integer if integer.any() else None
+        return Program(cost, A, row_lower, row_upper, lower, upper, marked, cones)
+
+    def _write_rows(self) -> tuple[Sparse, Floats, Floats]:
+        most = sum(
+            rows.stack.most_entries if isinstance(rows, _Copied) else rows.matrix.nnz
+            for _, rows in self._rows
+        )
+        kind = np.int32 if max(most, self.width, self.height) < 2**31 else np.int64
+        indptr, indices, data = (
+            np.zeros(self.height + 1, kind),
+            np.empty(most, kind),
+            np.empty(most),
+        )
+        lower, upper = np.empty(self.height), np.empty(self.height)
+        for own, rows in self._rows:
+            starts = indptr[own.start : own.stop + 1]
+            if isinstance(rows, _Copied):
+                stack, out = rows.stack, list[Any]([starts, indices, data, lower[own], upper[own]])
+                columns = rows.x, rows.y, int(stack.family.F.shape[1])
+                stamp(stack.stencil, stack.variants, stack.xi, *columns, *out)
+            else:
+                matrix, lower[own], upper[own] = rows
+                starts[:] = starts[0] + matrix.indptr
+                entries = slice(starts[0], starts[-1])
+                indices[entries], data[entries] = matrix.indices, matrix.data
+        arrays = data[: indptr[-1]], indices[: indptr[-1]], indptr
+        return sparse.csr_array(arrays, (self.height, self.width)), lower, upper
 
 
 def typical_size(*arrays: Floats) -> float:

@@ -171,7 +171,7 @@ def find_blocks(problem: TwoStage) -> Blocks:
         coordinates[b, : each * len(own)] = _spans(own, each)
         data, equality = problem._periods[own[0]], problem._equality
         if len(rows):
-            data, equality = _merge(problem, own, rows)
+            data, equality = merge_periods(problem, own, rows)
         if id(data.F) not in keys:
             parts = data.F.indptr, data.F.indices, data.F.data, equality
             keys[id(data.F)] = data.F, (len(own), *(part.tobytes() for part in parts))
@@ -229,7 +229,7 @@ def linked_periods(problem: TwoStage) -> tuple[Sequence[Ints], Sequence[Ints]]:
     return by_block(label[:count]), by_block(label[count:])
 
 
-def _merge(problem: TwoStage, own: Ints, rows: Ints) -> tuple[Period, Mask]:
+def merge_periods(problem: TwoStage, own: Ints, rows: Ints) -> tuple[Period, Mask]:
     """Lay out linked periods as one period of weight 1."""
     linking = problem._linking
     assert isinstance(linking, Linking)

@@ -8,101 +8,98 @@ from scipy import sparse
 from gridhedge.formulations.blocks import Blocks, Family, expand
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.kernels.arrays import Floats, Ints, Sparse
-from gridhedge.kernels.row_cones import RowCones
+from gridhedge.kernels.stamping import Stencil
 
 FAINT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Copies:
-    """row_lower ≤ on_x x + on_y y ≤ row_upper. Copy k has its own y and costs `costs[k]` y.
+class Stack:
+    """The copies `own`, which are of one family. Each row of `xi` ends in a 1."""
 
-    Row i is row `row_index[i]` of copy `row_copy[i]`, scaled so that its largest entry on y is
-    about 1. A solver's absolute tolerances then mean the same in every row. The rows of
-    `cones` have only their slack over `row_lower` in the cone.
+    family: Family
+    own: Ints
+    stencil: Stencil
+    variants: Ints  # of the stencil
+    xi: Floats
+
+    @property
+    def height(self) -> int:
+        return int(self.family.F.shape[0])
+
+    @property
+    def most_entries(self) -> int:
+        on_x = np.append(0, np.cumsum(self.stencil.x_index >= 0))[self.stencil.first]
+        return int(np.diff(on_x)[self.variants].sum() + len(self.own) * self.family.F.nnz)
+
+
+@dataclass(frozen=True, eq=False)
+class Copies:
+    """Copy k has its own y and costs `costs[k]` y. An `Assembly` writes the rows, stack by stack.
+
+    Each row is scaled so that its largest entry on y is about 1. A solver's absolute tolerances
+    then mean the same in every row.
     """
 
-    on_x: Sparse
-    on_y: Sparse
-    row_lower: Floats
-    row_upper: Floats
-    lower: Floats
-    upper: Floats
+    stacks: tuple[Stack, ...]
     costs: Sparse
-    row_copy: Ints
-    row_index: Ints
-    cones: RowCones
+
+    def rows(self) -> tuple[Ints, Ints]:
+        """The copy that each row belongs to, and its place within that copy."""
+        sizes = [(stack.own, stack.height) for stack in self.stacks]
+        return (
+            np.concatenate([own.repeat(m) for own, m in sizes]),
+            np.concatenate([np.tile(np.arange(m), len(own)) for own, m in sizes]),
+        )
 
 
 def copies(blocks: Blocks, block: Ints, points: Floats) -> Copies:
     """Copy block `block[k]` at `points[k]`, for at least one k."""
-    family = blocks.family[block]
-    parts = [
-        _of_family(blocks.families[f], blocks, block, points, np.flatnonzero(family == f))
-        for f in np.unique(family)
-    ]
-    if len(parts) == 1:
-        return parts[0]
-
-    def joined(name: str) -> Floats:
-        return np.concatenate([getattr(part, name) for part in parts])
-
+    family, stacks, costs = blocks.family[block], [], []
+    for f in np.unique(family):
+        own = np.flatnonzero(family == f)
+        variant, xi = blocks.variant[block[own]], np.column_stack([points[own], np.ones(len(own))])
+        used, place = np.unique(variant, return_inverse=True)
+        stencil = _stencil(blocks.families[f], used, blocks.x_size)
+        stacks.append(Stack(blocks.families[f], own, stencil, place, np.ascontiguousarray(xi)))
+        costs.append(_costs(stacks[-1], variant, len(block)))
     return Copies(
-        sparse.vstack([part.on_x for part in parts], format="csr"),
-        sparse.block_diag([part.on_y for part in parts], format="csr"),
-        joined("row_lower"),
-        joined("row_upper"),
-        joined("lower"),
-        joined("upper"),
-        sparse.hstack([part.costs for part in parts], format="csr"),
-        joined("row_copy").astype(int),
-        joined("row_index").astype(int),
-        RowCones.stacked([part.cones for part in parts], [len(part.row_lower) for part in parts]),
+        tuple(stacks), sparse.hstack(costs, format="csr") if len(stacks) > 1 else costs[0]
     )
 
 
-def _of_family(family: Family, blocks: Blocks, block: Ints, points: Floats, own: Ints) -> Copies:
-    F, terms, count = family.F, family.terms, len(own)
-    m, n = F.shape
-    variant = blocks.variant[block[own]]
-    xi = np.column_stack([points[own], np.ones(count)])
-    scale = row_scales(family)
-
-    copy, term = expand(terms.spans[variant])
-    row = copy * m + terms.row[term]
-    value = scale[terms.row[term]] * terms.value[term] * xi[copy, terms.xi_index[term]]
-    constant = terms.x_index[term] == blocks.x_size
-    rhs = np.asarray(np.bincount(row[constant], value[constant], count * m), np.float64)
-    on_x = sparse.csr_array(
-        (-value[~constant], (row[~constant], terms.x_index[term[~constant]].astype(int))),
-        shape=(count * m, blocks.x_size),
+def _stencil(family: Family, variants: Ints, x_size: int) -> Stencil:
+    F, terms, scale = family.F, family.terms, row_scales(family)
+    owner, term = expand(terms.spans[variants])
+    term = term[np.lexsort((terms.x_index[term], terms.row[term], owner))]
+    row, x_index, xi_index = (a[term].astype(int) for a in terms[:3])
+    return Stencil(
+        F.indptr.astype(int),
+        F.indices.astype(int),
+        F.data * np.repeat(scale, np.diff(F.indptr)),
+        np.where(family.equality, 0.0, np.inf),
+        np.searchsorted(owner, np.arange(len(variants) + 1)),
+        row,
+        np.where(x_index == x_size, -1, x_index),
+        xi_index,
+        scale[row] * terms.value[term],
     )
 
-    costs = terms.costs[terms.cost_of[variant]]
+
+def _costs(stack: Stack, variant: Ints, count: int) -> Sparse:
+    terms, n = stack.family.terms, stack.family.F.shape[1]
+    paid = np.count_nonzero(terms.costs, axis=0) > 0
+    paid[terms.price_column] = True
+    costs, column = terms.costs[:, paid][terms.cost_of[variant]], np.flatnonzero(paid)
     copy, term = expand(terms.price_spans[variant][:, None])
-    prices = terms.price_value[term] * xi[copy, terms.price_xi[term]]
-    np.add.at(costs, (copy, terms.price_column[term]), prices)
-    copy, column = np.nonzero(costs)
-    weighted = costs[copy, column] * terms.weight[variant[copy]]
-
-    shift = np.arange(count)[:, None]
-    on_y = (
-        np.tile(F.data * np.repeat(scale, np.diff(F.indptr)), count),
-        (F.indices + n * shift).ravel(),
-        np.append(0, (F.indptr[1:] + F.nnz * shift).ravel()),
-    )
-    return Copies(
-        on_x,
-        sparse.csr_array(on_y, shape=(count * m, count * n)),
-        rhs,
-        np.where(np.tile(family.equality, count), rhs, np.inf),
-        np.tile(family.y_bounds[0], count),
-        np.tile(family.y_bounds[1], count),
-        sparse.csr_array((weighted, (own[copy], copy * n + column)), shape=(len(block), count * n)),
-        np.repeat(own, m),
-        np.tile(np.arange(m), count),
-        family.cones.repeated(count, m),
-    )
+    prices = terms.price_value[term] * stack.xi[copy, terms.price_xi[term]]
+    np.add.at(costs, (copy, np.searchsorted(column, terms.price_column[term])), prices)
+    costs *= terms.weight[variant, None]
+    columns = (n * np.arange(len(variant))[:, None] + column).ravel()
+    starts = len(column) * np.searchsorted(stack.own, np.arange(count + 1))
+    matrix = sparse.csr_array((costs.ravel(), columns, starts), (count, n * len(variant)))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def row_scales(family: Family) -> Floats:

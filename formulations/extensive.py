@@ -150,6 +150,7 @@ def solve_counterpart(
 
     def run(program: Program, tight: bool) -> Solution:
         options = {**(TIGHT if tight else {}), **record.options}
+        clock.check()  # loading a large program takes seconds, and cannot be cut short
         session = Session(program, solver, threads=threads, options=options)
         with session, clock.phase("solver"):
             return session.solve(

@@ -117,7 +117,8 @@ class _Clash:
             copied = copies(self.blocks, self.block[cells], self.values[cells])
             assembly.recourse(x, copied)
             if named:
-                own = zip(cells[copied.row_copy].tolist(), copied.row_index, strict=True)
+                copy, place = copied.rows()
+                own = zip(cells[copy].tolist(), place, strict=True)
                 rows += [(*self.period_rows[index], cell) for cell, index in own]
         return Session(replace(assembly.program(), cones=None), "highs", threads=1), rows
 

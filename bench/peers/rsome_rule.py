@@ -15,13 +15,14 @@ from gridhedge.formulations.blocks import find_blocks
 from gridhedge.formulations.clock import Clock
 from gridhedge.formulations.mean_support import MeanSupport
 from gridhedge.formulations.problem import TwoStage
-from gridhedge.formulations.rules.system import ONE, reduced, stated
+from gridhedge.formulations.rules.system import ONE, System, reduced, stated
 from gridhedge.formulations.sets import Box, Budget
+from gridhedge.kernels.arrays import Floats, Ints, Sparse
 from gridhedge.kernels.solvers import Outcome, Program, Solution, solve_program
 
 
 @dataclass
-class _Highs:
+class OnHighs:
     """A solver in RSOME's sense. Its own default is the older HiGHS inside SciPy."""
 
     gap: float
@@ -65,7 +66,7 @@ class AffineRule:
 
     def solve(self, gap: float, time_limit: float, threads: int) -> tuple[Solution, bool]:
         """Build and solve. Returns HiGHS's answer, and whether it reached the gap."""
-        solver, model = _Highs(gap, threads, Clock(time_limit)), self._ro.Model()
+        solver, model = OnHighs(gap, threads, Clock(time_limit)), self._ro.Model()
         first, system, points = self.first, self.system, self.points
         x = model.dvar(len(first.c), "".join(np.where(first.integer, "I", "C")))
         z = model.rvar(len(self.moving))
@@ -83,7 +84,9 @@ class AffineRule:
             if len(seen := np.flatnonzero(self.stages[1][self.moving] <= stage)):
                 y[np.flatnonzero(y_stage == stage).tolist()].adapt(z[seen.tolist()])
 
-        cost = first.c @ x + self._expression(system.cost, x, y, z).sum()
+        cost = (
+            first.c @ x + expression(system, system.cost, self.centre, self.moving, x, y, z).sum()
+        )
         model.minmax(cost, [z == 0] if isinstance(points, Budget) else within)
         model.st(x >= first.lower, x <= first.upper)
         for sign, side in ((1, first.row_lower), (-1, first.row_upper)):
@@ -91,25 +94,27 @@ class AffineRule:
                 model.st(sign * first.A[held].toarray() @ x >= sign * side[held])
         for rows, zero in ((~system.equality, False), (system.equality, True)):
             if rows.any():
-                room = self._expression(system.rows[rows], x, y, z)
+                room = expression(system, system.rows[rows], self.centre, self.moving, x, y, z)
                 model.st((room == 0 if zero else room >= 0).forall(within))
         model.solve(solver, display=False)
         assert solver.found is not None
         return solver.found, solver.found.outcome == Outcome.OPTIMAL
 
-    def _expression(self, rows: sparse.csr_array, x: Any, y: Any, z: Any) -> Any:
-        system, count, n = self.system, len(self.system.y), len(self.first.c)
-        on_products, each = rows[:, count:].toarray(), np.eye(n + 1)[system.x_index]
-        at_centre = on_products * system.products(np.ones(n), self.centre) @ each
-        total = rows[:, :count].toarray() @ y + at_centre[:, :n] @ x + at_centre[:, n]
-        moves, place = (
-            np.isin(system.xi_index, self.moving),
-            np.searchsorted(self.moving, system.xi_index),
-        )
-        if len(own := np.flatnonzero(moves & (system.x_index == ONE))):
-            total += on_products[:, own] @ np.eye(len(self.moving))[place[own]] @ z
-        if len(own := np.flatnonzero(moves & (system.x_index != ONE))):
-            total += on_products[:, own] @ (
-                x[system.x_index[own].tolist()] * z[place[own].tolist()]
-            )
-        return total
+
+def expression(
+    system: System, rows: Sparse, centre: Floats, moving: Ints, x: Any, y: Any, z: Any
+) -> Any:
+    """Some of a system's rows, where the coordinates `moving` of ξ stand at z from `centre`."""
+    count, n = len(system.y), int(x.size)
+    on_products, each = rows[:, count:].toarray(), np.eye(n + 1)[system.x_index]
+    at_centre = on_products * system.products(np.ones(n), centre) @ each
+    total = rows[:, :count].toarray() @ y + at_centre[:, :n] @ x + at_centre[:, n]
+    moves, place = (
+        np.isin(system.xi_index, moving),
+        np.searchsorted(moving, system.xi_index),
+    )
+    if len(own := np.flatnonzero(moves & (system.x_index == ONE))):
+        total += on_products[:, own] @ np.eye(len(moving))[place[own]] @ z
+    if len(own := np.flatnonzero(moves & (system.x_index != ONE))):
+        total += on_products[:, own] @ (x[system.x_index[own].tolist()] * z[place[own].tolist()])
+    return total

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 
 from gridhedge.bench.workload import Workload
+from gridhedge.bench.workloads.building import BUILDING
+from gridhedge.bench.workloads.expansion import EXPANSION
+from gridhedge.bench.workloads.flow import FLOW
 from gridhedge.bench.workloads.moments import (
     ALTERNATIVES,
     COMPONENTS,
@@ -10,7 +13,7 @@ from gridhedge.bench.workloads.moments import (
     SITING,
     SITING_STUDIES,
 )
-from gridhedge.bench.workloads.plans import FACTORS, STOCHASTIC, YEAR
+from gridhedge.bench.workloads.plans import FACTORS, STOCHASTIC, WASSERSTEIN, YEAR
 from gridhedge.bench.workloads.recourse import RECOURSE
 from gridhedge.bench.workloads.reinforcement import CASES, LARGE_12, LARGE_96, VIOLATIONS
 from gridhedge.bench.workloads.robust import ROBUST
@@ -28,6 +31,10 @@ from gridhedge.bench.workloads.training_days import TRAINING_DAYS
 WORKLOADS = (
     RECOURSE,
     STOCHASTIC,
+    EXPANSION,
+    WASSERSTEIN,
+    BUILDING,
+    FLOW,
     YEAR,
     FACTORS,
     TRAINING_DAYS,

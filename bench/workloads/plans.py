@@ -1,14 +1,23 @@
 """Plans for the microgrid, with its 96 binaries, to a gap of 1 %."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from gridhedge.bench.instances import STOCHASTIC as MEAN
+from gridhedge.bench.peers.pyomo_form import Scenarios
+from gridhedge.bench.peers.rsome_ball import AffineBall
 from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload
-from gridhedge.bench.workloads.solving import as_answer, timed_solve
+from gridhedge.bench.workloads.solving import GAP, as_answer, timed_solve
+from gridhedge.formulations.clock import Clock
+from gridhedge.formulations.distributions import Wasserstein
+from gridhedge.formulations.evaluate import evaluate
+from gridhedge.kernels.arrays import Floats
+from gridhedge.kernels.solvers import Outcome
 from gridhedge.network.examples import load_example
-from gridhedge.network.formulate import formulate
+from gridhedge.network.formulate import Formulation, formulate
 
 # Six binaries in place of 96, so that a solve which must take seconds can still finish.
 FEW_CANDIDATES = {
@@ -19,17 +28,68 @@ FEW_CANDIDATES = {
 }
 
 
-def _plan(trial: Trial, days: int, changes: Mapping[str, Any], method: str = "auto") -> Answer:
+def microgrid(size: Size, days: int, changes: Mapping[str, Any]) -> Formulation:
     changes = {"days.method": "random", "days.count": days, **changes}
-    if trial.size != Size.FULL:
-        changes = {**changes, **FEW_CANDIDATES}
-    answer = as_answer(timed_solve(trial, formulate(load_example("microgrid", changes)), method))
+    return formulate(
+        load_example("microgrid", changes | (FEW_CANDIDATES if size != Size.FULL else {}))
+    )
+
+
+def _plan(trial: Trial, days: int, changes: Mapping[str, Any], method: str = "auto") -> Answer:
+    answer = as_answer(timed_solve(trial, microgrid(trial.size, days, changes), method))
     return replace(answer, figures={"days": days, **answer.figures})
 
 
 def _stochastic(trial: Trial, method: str) -> Answer:
-    changes = {"uncertainty.model": "stochastic"}
-    return _plan(trial, trial.size.pick(warm_up=1, quick=2, full=10), changes, method)
+    return _plan(trial, _days(trial), MEAN, method)
+
+
+def _days(trial: Trial) -> int:
+    return trial.size.pick(warm_up=1, quick=2, full=10)
+
+
+def _mpi_sppy(trial: Trial, whole: bool) -> Answer:
+    own, warming = microgrid(trial.size, _days(trial), MEAN), trial.size == Size.WARM_UP
+    peer = Scenarios(own.problem, own.samples, 0.9 if warming else GAP, trial.threads)
+
+    def cost_of(x: Floats) -> float:
+        return float(own.problem._first.c @ x + evaluate(own.problem, x, own.samples, 1).mean())
+
+    with trial.timed():
+        clock = Clock(trial.time_limit)
+        lower, upper = peer.extensive(clock) if whole else peer.l_shaped(clock, cost_of)
+    figures = {"lower_bound": lower, "upper_bound": upper}
+    return Answer(
+        bounds=(lower, upper), stopped=not lower >= upper - GAP * abs(upper), figures=figures
+    )
+
+
+def _ball(trial: Trial, few: bool) -> Formulation:
+    return microgrid(Size.QUICK if few else trial.size, 1 if few else _days(trial), {})
+
+
+def _wasserstein(trial: Trial, few: bool) -> Answer:
+    """The peer's lower bound is one on the best rule, so it is only ours that must hold for both."""
+    answer = as_answer(timed_solve(trial, _ball(trial, few)))
+    return replace(answer, bounds=(answer.bounds[0], math.inf))
+
+
+def _rsome(trial: Trial, few: bool) -> Answer:
+    own = _ball(trial, few)
+    assert isinstance(own.uncertainty, Wasserstein)
+    peer = AffineBall(own.problem, own.uncertainty)
+    if trial.size == Size.WARM_UP:  # it has nothing to compile
+        return Answer()
+    with trial.timed():
+        found = peer.solve(GAP, trial.time_limit, trial.threads)
+    figures = {"lower_bound": found.bound, "upper_bound": found.objective}
+    stopped = found.outcome != Outcome.OPTIMAL
+    return Answer(bounds=(-math.inf, found.objective), stopped=stopped, figures=figures)
+
+
+def _beside_rsome(name: str, few: bool) -> Case:
+    ours, theirs = (partial(side, few=few) for side in (_wasserstein, _rsome))
+    return Case(name, (Side("gridhedge", ours), Side("RSOME, affine", theirs, 1)))
 
 
 def _year(trial: Trial, model: str) -> Answer:
@@ -53,11 +113,23 @@ STOCHASTIC = Workload(
             (
                 Side("gridhedge", partial(_stochastic, method="auto")),
                 Side("extensive form", partial(_stochastic, method="extensive"), most_repeats=1),
+                Side("mpi-sppy, L-shaped", partial(_mpi_sppy, whole=False), 1),
+                Side("mpi-sppy, extensive", partial(_mpi_sppy, whole=True), 1),
             ),
         ),
     ),
     time_limit=300,
     quick_time_limit=10,
+)
+
+_ONE_DAY = _beside_rsome("1 day, 6 binaries", True)
+WASSERSTEIN = Workload(
+    "wasserstein",
+    "a Wasserstein plan to 1 %, exactly and under an affine rule",
+    (_beside_rsome("10 days, 96 binaries", False), _ONE_DAY),
+    time_limit=300,
+    quick_time_limit=5,
+    quick_cases=(_ONE_DAY,),
 )
 
 YEAR = Workload(

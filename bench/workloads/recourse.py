@@ -1,58 +1,55 @@
-"""The cost of operating the microgrid under one plan, in every hour of the year."""
+"""The cost of operating a feeder under one plan, in every hour of the year."""
 
-import numpy as np
+from collections.abc import Callable
+from functools import partial
 
+from gridhedge.bench.instances import Operation, case136, microgrid_year, storage_year, year_on
 from gridhedge.bench.peers.highs_loop import WarmLoop
-from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload, same_costs
+from gridhedge.bench.workload import Answer, Case, Side, Trial, Workload, same_costs
 from gridhedge.formulations.evaluate import evaluate
-from gridhedge.formulations.problem import TwoStage
 from gridhedge.kernels.arrays import Floats
-from gridhedge.network.days import HOURS
-from gridhedge.network.examples import load_example
-from gridhedge.network.formulate import formulate
-
-PLAN = {
-    "micro-turbine": ("bus 12", "bus 24", "bus 30"),
-    "wind": ("bus 6",),
-    "pv": ("bus 25",),
-    "reinforcement": ("line 1-2",),
-}
 
 
-def instance(size: Size) -> tuple[TwoStage, Floats, Floats]:
-    """The problem, the plan, and a sample for each of the year's first days."""
-    formulation = formulate(load_example("microgrid", {"uncertainty.model": "stochastic"}))
-    x = np.zeros(formulation.problem.x_size)
-    for each in formulation.grid.model.candidates:
-        x[each.columns[[list(each.places).index(place) for place in PLAN[each.asset]]]] = 1
-    days = size.pick(warm_up=2, quick=30, full=365)
-    return formulation.problem, x, formulation.samples[:days]
+def on_136_buses() -> Operation:
+    return year_on(case136())
 
 
-def _kernel(trial: Trial) -> Answer:
-    problem, x, samples = instance(trial.size)
+def _first_days(trial: Trial, instance: Callable[[], Operation]) -> Operation:
+    own = instance()
+    return own._replace(samples=own.samples[: trial.size.pick(warm_up=2, quick=30, full=365)])
+
+
+def by_kernel(trial: Trial, instance: Callable[[], Operation]) -> Answer:
+    own = _first_days(trial, instance)
     with trial.timed():
-        costs = evaluate(problem, x, samples, threads=trial.threads)
+        costs = evaluate(*own, threads=trial.threads)
     return _answer(costs)
 
 
-def _warm_loop(trial: Trial) -> Answer:
+def _by_warm_loop(trial: Trial, instance: Callable[[], Operation]) -> Answer:
     # The peer's set-up is left out of its time, while that of `evaluate` is in ours.
-    loop = WarmLoop(*instance(trial.size), trial.threads)
+    loop = WarmLoop(*_first_days(trial, instance), trial.threads)
     with trial.timed():
         costs = loop.costs()
     return _answer(costs)
 
 
 def _answer(costs: Floats) -> Answer:
-    return Answer(costs, figures={"hours": HOURS * len(costs), "mean_daily_cost": costs.mean()})
+    return Answer(costs, figures={"days": len(costs), "mean_cost": costs.mean()})
 
 
+def _case(name: str, instance: Callable[[], Operation]) -> Case:
+    ours, theirs = (partial(side, instance=instance) for side in (by_kernel, _by_warm_loop))
+    return Case(name, (Side("gridhedge", ours), Side("highspy loop", theirs, 3)), same_costs)
+
+
+_HOURS = _case("33 buses", microgrid_year)
 RECOURSE = Workload(
     "recourse",
-    "evaluate on all 8,760 hours of the 33-bus microgrid",
-    (Case("", (Side("gridhedge", _kernel), Side("highspy loop", _warm_loop)), same_costs),),
+    "evaluate on all 8,760 hours of a year",
+    (_HOURS, _case("case136ma", on_136_buses), _case("33 buses with storage", storage_year)),
     time_limit=120,
     quick_time_limit=10,
     repeats=5,
+    quick_cases=(_HOURS,),
 )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf
+from threading import Lock
 from time import monotonic
 from typing import Protocol
 
@@ -23,9 +24,19 @@ class Progress:
     interrupted: bool = False
     best: float = inf
     error: BaseException | None = None
+    z: Floats | None = None  # which costs `best`
+    bound: float = -inf
+    is_abandoned: bool = False
+    speaking: Lock = field(default_factory=Lock)  # held while a callback runs
 
     def interrupt(self) -> None:
         self.halted = self.interrupted = True
+
+    def abandon(self) -> Solution:
+        """Let no more callbacks through, and return what they have told so far."""
+        with self.speaking:
+            self.halted = self.is_abandoned = True
+            return Solution(Outcome.STOPPED, self.z, self.best, min(self.bound, self.best))
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,22 +73,26 @@ class Search:
         improves = objective < min(progress.best, self.cutoff)
         if self.is_side or progress.error is not None or not improves:
             return
-        progress.best = objective
-        if self.on_solution is not None:
-            try:
-                self.on_solution(z.copy(), objective)
-            except BaseException as error:
-                progress.error, progress.halted = error, True
+        with progress.speaking:
+            progress.z, progress.best = z, objective
+            if self.on_solution is not None and not progress.is_abandoned:
+                try:
+                    self.on_solution(z.copy(), objective)
+                except BaseException as error:
+                    progress.error, progress.halted = error, True
 
     def should_stop(self, bound: float) -> bool:
         """Pass on a MIP's lower bound, and say whether branching should end."""
         progress = self.progress
-        if self.on_bound is not None and not progress.halted:
-            try:
-                if self.on_bound(min(bound, progress.best, self.cutoff), progress.best):
-                    progress.halted = True
-            except BaseException as error:
-                progress.error, progress.halted = error, True
+        with progress.speaking:
+            if not self.is_side:
+                progress.bound = min(bound, progress.best, self.cutoff)
+            if self.on_bound is not None and not progress.halted:
+                try:
+                    if self.on_bound(progress.bound, progress.best):
+                        progress.halted = True
+                except BaseException as error:
+                    progress.error, progress.halted = error, True
         is_cut_off = self.cutoff < inf and bound >= self.cutoff
         return progress.halted or is_cut_off or progress.best < self.target
 

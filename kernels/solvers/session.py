@@ -18,7 +18,9 @@ from gridhedge.kernels.solvers.model import Model
 from gridhedge.kernels.solvers.program import Cones, Outcome, Program, Solution
 from gridhedge.kernels.solvers.search import Backend, Progress, Search
 from gridhedge.kernels.solvers.verdict import empty_row_ray, settle
-from gridhedge.kernels.solvers.worker import Worker
+from gridhedge.kernels.solvers.worker import Abandoned, Worker
+
+OVERRUN = 0.03  # of a time limit, for a solver to wind up in
 
 
 def _choose(solver: str, cones: Cones | None, integer: Mask | None) -> str:
@@ -66,11 +68,15 @@ class Session:
         self.solver = _choose(solver, self._model.cones, self._model.integer)
         threads = None if threads is None else thread_count(threads)
         self._build = partial(_backend, self.solver, threads, dict(options or {}))
-        self._backend = self._build(self._model)
-        self._highs = self._backend if isinstance(self._backend, Highs) else None
+        self._load()
         self._worker = Worker()
         self._witness: Backend | None = None
         self._is_solving = False
+
+    def _load(self) -> None:
+        self._backend = self._build(self._model)
+        self._highs = self._backend if isinstance(self._backend, Highs) else None
+        self._is_loaded = True
 
     def __enter__(self) -> Self:
         return self
@@ -198,10 +204,16 @@ class Session:
             on_bound,
             progress,
         )
+        if not self._is_loaded:
+            self._load()
+        give_up = search.deadline + OVERRUN * seconds
         task = partial(settle, model, self._backend, self._build, search)
         try:
             self._is_solving = True
-            solution, witness = self._worker.run(task, progress.interrupt)
+            solution, witness = self._worker.run(task, progress.interrupt, give_up)
+        except Abandoned:
+            solution, witness = progress.abandon(), None
+            self._model, self._highs, self._is_loaded = Model(model.program()), None, False
         finally:
             self._is_solving = False
         if progress.error is not None:

@@ -2,18 +2,28 @@
 
 HiGHS keeps one scheduler for each calling thread, so a thread of our own leaves the host's
 settings alone. The waiting caller sees Ctrl-C at once, and no signal handler is installed.
+HiGHS hears nothing during a MIP's root LP or its sub-MIPs, so the caller can also stop waiting.
 """
 
 import atexit
 import threading
 import weakref
 from collections.abc import Callable
+from math import inf
 from queue import SimpleQueue
+from time import monotonic
 from typing import Any, Generic, TypeVar
 
 Answer = TypeVar("Answer")
 
 _WAKE_SECONDS = 0.1  # on Windows, a wait with no timeout never sees Ctrl-C
+PATIENCE = 0.6  # seconds for a task to end by itself, once it should
+
+_LEFT: "weakref.WeakSet[threading.Thread]" = weakref.WeakSet()
+
+
+class Abandoned(Exception):
+    """The task is still running, and whatever it works on must be left to it."""
 
 
 class _Job(Generic[Answer]):
@@ -59,28 +69,42 @@ class Worker:
         self._thread.start()
         _STARTED.add(self)
 
-    def run(self, task: Callable[[], Answer], interrupt: Callable[[], None]) -> Answer:
+    def run(
+        self,
+        task: Callable[[], Answer],
+        interrupt: Callable[[], None],
+        deadline: float | None = None,
+    ) -> Answer:
         """Return `task()`. On Ctrl-C call `interrupt`, and still wait for the task to end.
 
         Any other exception from a signal handler interrupts the task too, and is then raised.
+        Given a `deadline`, raises `Abandoned` if the task outlasts that or Ctrl-C by `PATIENCE`.
         """
         if self._thread is None or not self._thread.is_alive():
             self._start()
         job = _Job(task)
         raised: BaseException | None = None
-        while job.task is not None:
+        last = inf if deadline is None else deadline + PATIENCE
+        while job.task is not None and (raised or monotonic() < last):
             try:
                 # A signal may land on either side of `put`, so repeat it; a job runs only once.
                 self._jobs.put(job)
-                while job.task is not None:
+                while job.task is not None and (raised or monotonic() < last):
                     job.done.acquire(timeout=_WAKE_SECONDS)
             except KeyboardInterrupt:
                 interrupt()
+                last = inf if deadline is None else min(last, monotonic() + PATIENCE)
             except BaseException as error:
                 raised = error
                 interrupt()
         if raised is not None:
             raise raised
+        if job.task is not None:
+            assert self._thread is not None
+            _LEFT.add(self._thread)
+            self._dismiss()
+            self._thread = None
+            raise Abandoned
         if job.error is not None:
             raise job.error
         return job.answer
@@ -95,9 +119,16 @@ class Worker:
 _STARTED: "weakref.WeakSet[Worker]" = weakref.WeakSet()
 
 
+def has_abandoned() -> bool:
+    """Whether a solver is still running that nobody waits for."""
+    return any(thread.is_alive() for thread in list(_LEFT))
+
+
 @atexit.register
 def _close_idle() -> None:
-    """End HiGHS's schedulers before its library is unloaded, but wait for no running solve."""
+    """End HiGHS's schedulers before its library is unloaded. Only abandoned solves are awaited."""
+    for thread in list(_LEFT):
+        thread.join()
     for worker in list(_STARTED):
         worker._dismiss()
         if worker._thread is not None:

@@ -1,8 +1,6 @@
 """`python -m gridhedge` is the command line."""
 
-import sys
-
-from gridhedge.cli import main
+from gridhedge.cli import console
 
 if __name__ == "__main__":
-    sys.exit(main())
+    console()

@@ -19,6 +19,7 @@ from rich.text import Text
 from gridhedge import Iteration, SolverError, __version__, load, verify
 from gridhedge.bench import command as bench
 from gridhedge.kernels.jit import on_compile
+from gridhedge.kernels.solvers.worker import has_abandoned
 from gridhedge.network.comparing import Comparison, compare
 from gridhedge.network.examples import list_examples, write_example
 from gridhedge.network.keys import key_reference
@@ -29,6 +30,15 @@ from gridhedge.network.study import read_study
 
 LOG_SECONDS = 5.0  # between lines of progress, where they cannot be overwritten
 INTERRUPTED = 130
+
+
+def console() -> None:
+    """Run as a program, which need not wait for a solver that was slow to stop."""
+    code = main()
+    if has_abandoned():
+        sys.stdout.flush()
+        os._exit(code)
+    sys.exit(code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,17 +1,20 @@
 from math import inf
 
 import numpy as np
+import pytest
 
 from gridhedge import evaluate
+from gridhedge.bench.instances import microgrid_year, storage_year
 from gridhedge.bench.peers.highs_loop import WarmLoop
-from gridhedge.bench.workload import Answer, Size
+from gridhedge.bench.workload import Answer
 from gridhedge.bench.workloads import WORKLOADS, select
-from gridhedge.bench.workloads.recourse import instance
 from gridhedge.bench.workloads.training_days import mean_figures
 
 
-def test_the_warm_loop_agrees_with_evaluate_on_two_days():
-    problem, x, samples = instance(Size.WARM_UP)
+@pytest.mark.parametrize("instance", [microgrid_year, storage_year])
+def test_the_warm_loop_agrees_with_evaluate_on_two_days(instance):
+    problem, x, samples = instance()
+    samples = samples[:2]
     costs = evaluate(problem, x, samples, threads=1)
     assert costs.shape == (2,)
     assert np.isfinite(costs).all()

@@ -7,7 +7,9 @@ import highspy
 import numpy as np
 import pytest
 
-from gridhedge.kernels.solvers import Session, solve_program
+from gridhedge.kernels.solvers import Session, solve_program, worker
+from gridhedge.kernels.solvers.highs import Highs
+from gridhedge.kernels.solvers.search import NOTHING_YET
 from gridhedge.kernels.solvers.worker import Worker
 
 
@@ -74,3 +76,35 @@ def test_the_hosts_highs_keeps_its_own_thread_count(lp):
         ]
 
     assert Worker().run(host, lambda: None) == [("optimal", True)] * 2
+
+
+@pytest.mark.parametrize("by_ctrl_c", [False, True])
+def test_a_deaf_solver_is_left_behind_with_what_it_has_reported(
+    market_split, monkeypatch, by_ctrl_c
+):
+    monkeypatch.setattr(worker, "PATIENCE", 0.0)
+    heard, free, ended = [], threading.Event(), threading.Event()
+    z = np.ones(len(market_split.cost))
+
+    def deaf(_, search):
+        search.found(z, 7.0)
+        search.should_stop(3.0)
+        if by_ctrl_c:
+            _thread.interrupt_main()
+        free.wait()
+        search.found(z, 5.0)
+        ended.set()
+        return NOTHING_YET
+
+    session = Session(market_split, "highs")
+    with monkeypatch.context() as patch:
+        patch.setattr(Highs, "solve", deaf)
+        limit = None if by_ctrl_c else 0.5
+        found = session.solve(time_limit=limit, on_solution=lambda _, cost: heard.append(cost))
+    assert worker.has_abandoned()
+    free.set()
+    ended.wait()
+    assert (found.outcome, found.bound, found.objective, heard) == ("stopped", 3, 7, [7])
+    assert found.interrupted == by_ctrl_c
+    session.set_integer(None)
+    assert session.solve().outcome == "optimal"

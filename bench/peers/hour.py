@@ -1,0 +1,42 @@
+"""The rows of a problem whose periods are alike, as a modeller would have them at hand."""
+
+import numpy as np
+from scipy import sparse
+
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.kernels.arrays import Floats
+
+
+class Hour:
+    """F y + `on_x`(ξ) x ≥ `rhs`(ξ). Row i has the entries `x_start[i]` to `x_start[i + 1]` on x."""
+
+    def __init__(self, problem: TwoStage) -> None:
+        period, self._weights = problem._periods[0], [own.weight for own in problem._periods]
+        fields = ("d", "e", "E", "F", "G", "Gx", "D")
+        same = all(getattr(p, f) is getattr(period, f) for p in problem._periods for f in fields)
+        if not same or period.D.nnz or problem._linking is not None or problem._first.A.shape[0]:
+            raise ValueError("this peer needs separate periods that are alike, and no rows on x")
+        self.d, self.e, self.F, self.G = period.d, period.e, period.F, period.G.toarray()
+        E, Gx, n = period.E.tocoo(), period.Gx, problem.x_size
+        keys, entry = np.unique(
+            np.append(E.row * n + E.col, Gx.row * n + Gx.x_index), return_inverse=True
+        )
+        self.x_start = np.searchsorted(keys, n * np.arange(len(self.e) + 1))
+        self.x_column = keys % n
+        factor = np.append(np.full(E.nnz, self.G.shape[1]), Gx.xi_index)
+        shape = self.G.shape[1] + 1, len(keys)
+        self._on_x = sparse.coo_array(
+            (np.append(E.data, -Gx.value), (factor, entry)), shape
+        ).toarray()
+
+    def points(self, samples: Floats) -> Floats:
+        return samples.reshape(-1, self.G.shape[1])
+
+    def weights(self, samples: int) -> Floats:
+        return np.tile(self._weights, samples) / samples
+
+    def on_x(self, xi: Floats) -> Floats:
+        return np.asarray(xi @ self._on_x[:-1] + self._on_x[-1])
+
+    def rhs(self, xi: Floats) -> Floats:
+        return np.asarray(xi @ self.G.T - self.e)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridhedge.formulations.distributions import Empirical
+from gridhedge.formulations.distributions import Empirical, Wasserstein
 from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.sets import Box
 from gridhedge.kernels.arrays import Floats
 from gridhedge.network.examples import load_example
 from gridhedge.network.feeder import Feeder
@@ -15,6 +16,7 @@ from gridhedge.network.feeder_files import read_feeder
 from gridhedge.network.formulate import Formulation, formulate
 
 STOCHASTIC = {"uncertainty.model": "stochastic"}
+FEW_BUSES = 5
 LOAD_MW = 3.715  # of the 33 buses
 PLAN = {
     "micro-turbine": ("bus 12", "bus 24", "bus 30"),
@@ -43,7 +45,7 @@ def case136() -> Feeder:
 
 
 def generated_feeder(buses: int, seed: int = 0) -> Feeder:
-    """A random tree of long laterals, with the load per bus and the voltage drop of the 33 buses."""
+    """A random tree of long laterals, with the 33 buses' load per bus and voltage drop."""
     rng, own = np.random.default_rng(seed), np.arange(1, buses)
     parent = np.where(rng.random(buses - 1) < 0.85, own - 1, rng.integers(own))
     load = np.append(0.0, rng.uniform(0.3, 1.7, buses - 1) * LOAD_MW / 32)
@@ -114,3 +116,20 @@ def farmer() -> tuple[TwoStage, Empirical]:
         constraints=([1, 1, 1], 0, 500),
     )
     return problem, Empirical(np.outer([0.8, 1, 1.2], [2.5, 3, 20]))
+
+
+def at_noon(own: Formulation) -> tuple[TwoStage, Wasserstein]:
+    """Let one hour of a microgrid stand for all 24, with its share of the radius."""
+    ball, hour = own.uncertainty, replace(own.problem._periods[0], weight=24.0)
+    assert isinstance(ball, Wasserstein)
+    assert ball.support is not None
+    noon = slice(12 * ball.size // 24, 13 * ball.size // 24)
+    box = Box(ball.support.lower[noon], ball.support.upper[noon])
+    risk = Wasserstein(ball.samples[:, noon], ball.radius / 24, box, scale=ball.scale[noon])
+    return replace(own.problem, _periods=(hour,)), risk
+
+
+def small_noon(days: int) -> tuple[TwoStage, Wasserstein]:
+    """One that slow peers finish, so that their answers can be checked."""
+    changes = {"uncertainty.model": "wasserstein", "days.method": "random", "days.count": days}
+    return at_noon(microgrid_on(generated_feeder(FEW_BUSES), changes))

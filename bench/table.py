@@ -53,7 +53,7 @@ def _cells(side: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield name.replace("_", " "), _text(value, 6)
     if comparison := side["comparison"]:
         yield "answers", {True: "agree", False: "DISAGREE", None: "unchecked"}[comparison["agree"]]
-        yield "time over ours", _ratio(comparison["ratio"], comparison["relation"])
+        yield "time over the first", _ratio(comparison["ratio"], comparison["relation"])
 
 
 def _ratio(ratio: float | None, relation: str | None) -> str:

@@ -108,7 +108,9 @@ class Workload:
     quick_time_limit: float
     repeats: int = 3
     quick_cases: tuple[Case, ...] | None = None  # if they differ by more than `Trial.size`
+    has_peers: bool = True  # or else the later sides are ours too
 
     @property
     def peers(self) -> list[str]:
-        return list(dict.fromkeys(side.name for case in self.cases for side in case.sides[1:]))
+        cases = self.cases if self.has_peers else ()
+        return list(dict.fromkeys(side.name for case in cases for side in case.sides[1:]))

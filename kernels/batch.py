@@ -12,13 +12,14 @@ import numpy as np
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.factor import Factor, Matrix, Ordering
 from gridhedge.kernels.jit import inner, lean
+from gridhedge.kernels.regions import Region, find_room, follow_bounds, solve_rates
 from gridhedge.kernels.simplex import (
     CLASH,
-    COLD,
     DOUBTFUL,
     INFEASIBLE,
     NEW_COSTS,
     OPTIMAL,
+    PRIMAL,
     STATE,
     Simplex,
     ray_violation,
@@ -29,6 +30,8 @@ from gridhedge.kernels.standard_form import SETS_LOWER, SETS_UPPER, Folding
 # A solver's plan meets its feasibility cuts only to a tolerance. So a ray whose violation is below
 # this share of the terms that it sums does not count.
 FEASIBILITY_TOLERANCE = 1e-8
+PRODUCTS = 3  # the span of a variant that holds the terms with both factors, and no others
+SHARING_COST = 2.5  # of testing a basis on other points, in solves
 
 
 class Terms(NamedTuple):
@@ -127,7 +130,7 @@ def _load_costs(folding: Folding, terms: Terms, now: Loaded, lp: Simplex, varian
         scaled = weight * cost[j] * folding.scale[j]
         changed |= scaled != lp.cost[j]
         lp.cost[j] = scaled
-    if changed and lp.scalars[STATE] != COLD:
+    if changed and lp.scalars[STATE] > NEW_COSTS:
         lp.scalars[STATE] = NEW_COSTS
 
 
@@ -285,7 +288,7 @@ def record_one(
         out.value[k] = _violation(lp)
     else:
         return
-    summed = len(out.sums) > 0 and status == OPTIMAL and out.share[k] != 0.0
+    summed = len(out.sums) > 0 and status == OPTIMAL
     if not (summed or len(out.slopes) or len(out.duals) or len(out.gradients)):
         return
     _read_duals(folding, now, lp, status)
@@ -307,6 +310,67 @@ def record_one(
             gradient[j] += share * now.gradient[j]
 
 
+@inner
+def _gather(
+    folding: Folding, now: Loaded, region: Region, points: Floats, variants: Ints, order: Ints,
+    status: Ints,
+) -> int:  # fmt: skip
+    """List the open points that follow the first of `order`, and return how many they are."""
+    count, width = 0, len(region.low)
+    for a in range(width):
+        region.low[a] = region.high[a] = 0.0
+    for k in order[: 4 * len(region.members)]:
+        if count == len(region.members) or variants[k] != variants[order[0]]:
+            break
+        is_open = status[k] == DOUBTFUL
+        for a in range(width):  # a far smaller point needs tolerances of its own
+            is_open &= abs(now.xi[a]) <= 1e3 * abs(points[k, a])
+        if is_open:
+            for a in range(width):
+                move = region.moves[a, count] = points[k, a] - now.xi[a]
+                region.low[a], region.high[a] = min(region.low[a], move), max(region.high[a], move)
+            region.members[count] = k
+            count += 1
+    for m in range(now.counts[1]):
+        for a in range(width):
+            region.bound_rate[now.rows[m], a] = 0.0
+    for p in range(now.counts[0]):
+        i = now.term_row[p]
+        region.bound_rate[i, now.term_xi[p]] += now.term_value[p] * folding.factor[i]
+    return count
+
+
+@inner
+def _record_members(
+    terms: Terms, now: Loaded, lp: Simplex, region: Region, count: int, v: int, out: Answers, k: int
+) -> int:
+    """Record the members that share the basis and the duals of point k, and count them."""
+    hits, width, x_size = 0, len(region.low), len(now.gradient) - 1
+    for a in range(width):
+        region.slope[a] = 0.0
+    for j in range(len(lp.cost)):
+        for a in range(width if lp.cost[j] != 0.0 else 0):
+            region.slope[a] += lp.cost[j] * region.rate[j, a]
+    for n in range(count):
+        if not region.room[n] >= -lp.scalars[PRIMAL]:
+            continue
+        member, value, hits = region.members[n], out.value[k], hits + 1
+        for a in range(width):
+            value += region.slope[a] * region.moves[a, n]
+        out.status[member], out.value[member] = OPTIMAL, value
+        for a in range(width if len(out.slopes) else 0):
+            out.slopes[member, a] = now.slope[a]
+        for summed in range(int(len(out.gradients) == 0), 1 + int(len(out.sums) > 0)):
+            gradient = out.sums[out.group[member]] if summed else out.gradients[member]
+            share = out.share[member] if summed else 1.0
+            for j in range(x_size):
+                gradient[j] += share * now.gradient[j]
+            for p in range(terms.spans[v, PRODUCTS, 0], terms.spans[v, PRODUCTS, 1]):
+                amount = share * now.dual[terms.row[p]] * terms.value[p]
+                gradient[terms.x_index[p]] += amount * region.moves[terms.xi_index[p], n]
+    return hits
+
+
 @lean
 def solve_points(
     matrix: Matrix,
@@ -320,12 +384,19 @@ def solve_points(
     points: Floats,
     variants: Ints,
     order: Ints,
+    region: Region,
     out: Answers,
 ) -> None:
     """Solve at `points[k]`, of variant `variants[k]`, for each k in `order`. x ends in a 1."""
-    loaded = -1
-    for k in order:
+    shares = len(region.members) and not (
+        len(terms.price_value) or len(out.duals) or len(out.recourse)
+    )
+    loaded, credit = -1, 0.0
+    for place in range(len(order)):
+        k = order[place]
         variant = variants[k]
+        if out.status[k] != DOUBTFUL:
+            continue
         if variant != loaded:
             _load_variant(folding, terms, now, lp, x, variant)
             loaded = variant
@@ -345,6 +416,16 @@ def solve_points(
                 break
         out.status[k] = status
         record_one(folding, terms, now, lp, x, variant, out, k)
+        credit += 0.03 * SHARING_COST  # where sharing does not pay, it is tried this often
+        if shares and status == OPTIMAL and credit > 0 and len(order) - place > 8:
+            count = _gather(folding, now, region, points, variants, order[place:], out.status)
+            _read_duals(folding, now, lp, status)
+            rows = now.rows[: now.counts[1]]
+            follow_bounds(folding, lp, region, rows, now.rhs, now.dual)
+            if count and solve_rates(matrix, factor, lp, region):
+                find_room(folding, lp, region, count, rows, now.rhs, now.lower, now.upper)
+                credit += _record_members(terms, now, lp, region, count, variant, out, k)
+            credit = min(credit - SHARING_COST, 20 * SHARING_COST)
 
 
 @lean

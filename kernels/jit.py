@@ -24,7 +24,7 @@ Answer = TypeVar("Answer")
 
 # Numba renews a cached function only when its own file changes, though it holds the code of all
 # that it calls. Naming each after the files that others call into keeps an upgrade from mixing.
-_CALLED = ("factor.py", "ldl.py", "nucleus.py", "simplex.py", "standard_form.py")
+_CALLED = ("factor.py", "ldl.py", "nucleus.py", "regions.py", "simplex.py", "standard_form.py")
 _EDITION = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _CALLED))
 
 

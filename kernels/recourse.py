@@ -8,13 +8,17 @@ from scipy import sparse
 
 from gridhedge.kernels.arrays import Floats, Ints, Mask, Sparse
 from gridhedge.kernels.batch import Answers, Terms, load_one, new_loaded, record_one, solve_points
+from gridhedge.kernels.core import HEAVY, Core, crash
 from gridhedge.kernels.factor import new_factor
 from gridhedge.kernels.jit import run_each
 from gridhedge.kernels.neighbours import neighbour_order
+from gridhedge.kernels.regions import new_region
 from gridhedge.kernels.simplex import (
+    COLD,
     DOUBTFUL,
     INFEASIBLE,
     OPTIMAL,
+    STATE,
     UNBOUNDED,
     new_simplex,
     ray_violation,
@@ -151,15 +155,14 @@ class _Worker:
         self.factor, self.ordering = new_factor(self.matrix)
         self.lp = new_simplex(self.matrix)
         self.now = new_loaded(self.folding, self.terms, *owner.sizes)
+        self.region = new_region(self.folding, owner.sizes[1])
+        self.core = Core(self.matrix, self.lp) if len(self.lp.basic) >= HEAVY else None
         self.session: Session | None = None
         self.doubtful = 0
 
     def solve(self, x: Floats, points: Floats, variants: Ints, order: Ints, out: Answers) -> None:
         if len(self.lp.basic) < LARGE:
-            solve_points(
-                self.matrix, self.folding, self.terms, self.factor, self.ordering, self.lp,
-                self.now, x, points, variants, order, out,
-            )  # fmt: skip
+            (self._by_core if self.core else self._by_pivots)(x, points, variants, order, out)
         for k in order[out.status[order] == DOUBTFUL]:
             self.doubtful += 1
             lp = self.lp._replace(  # the kernel's own basis keeps its values and reduced costs
@@ -171,6 +174,33 @@ class _Worker:
             else:
                 out.status[k] = INFEASIBLE
             record_one(*state, variants[k], out, k)
+
+    def _by_pivots(
+        self, x: Floats, points: Floats, variants: Ints, order: Ints, out: Answers
+    ) -> None:
+        solve_points(
+            self.matrix, self.folding, self.terms, self.factor, self.ordering, self.lp, self.now,
+            x, points, variants, order, self.region, out,
+        )  # fmt: skip
+
+    def _by_core(
+        self, x: Floats, points: Floats, variants: Ints, order: Ints, out: Answers
+    ) -> None:
+        core, lp, data = self.core, self.lp, (self.folding, self.terms, self.now)
+        assert core is not None
+        lifted = lp._replace(basic=lp.basic[:0])
+        for place, k in enumerate(order):
+            is_cold = lp.scalars[STATE] == COLD
+            if (core.is_ready or is_cold) and load_one(*data, lp, x, points[k], variants[k]):
+                if not core.is_ready:
+                    crash(self.matrix, self.folding, lp)
+                elif core.solve():
+                    out.status[k] = OPTIMAL
+                    record_one(*data, lifted, x, variants[k], out, k)
+                    continue
+            self._by_pivots(x, points, variants, order[place : place + 1], out)
+            if out.status[k] == OPTIMAL:
+                core.learn(self.factor)
 
     def _ask_highs(self, z: Floats, reduced: Floats) -> int:
         lp, matrix = self.lp, self.matrix

@@ -86,7 +86,7 @@ def new_simplex(matrix: Matrix) -> Simplex:
 
 
 @inner
-def _price(matrix: Matrix, multipliers: Floats, out: Floats) -> None:
+def price(matrix: Matrix, multipliers: Floats, out: Floats) -> None:
     """Write M' multipliers to `out`."""
     for j in range(len(out)):
         out[j] = 0.0
@@ -102,7 +102,7 @@ def _compute_duals(matrix: Matrix, factor: Factor, lp: Simplex) -> None:
     for i in range(len(lp.basic)):
         lp.column[i] = lp.cost[lp.basic[i]]
     solve_backward(factor, lp.column)
-    _price(matrix, lp.column, lp.reduced)
+    price(matrix, lp.column, lp.reduced)
     least, most = np.inf, 0.0
     for i in range(len(lp.column)):  # duals can far exceed the costs, and so can their noise
         most = max(most, abs(lp.column[i]))
@@ -120,7 +120,7 @@ def _tableau_row(matrix: Matrix, factor: Factor, lp: Simplex, position: int, sig
         lp.column[i] = 0.0
     lp.column[position] = sign
     solve_backward(factor, lp.column)
-    _price(matrix, lp.column, lp.row)
+    price(matrix, lp.column, lp.row)
 
 
 @inner
@@ -324,7 +324,7 @@ def _primal_pivots(matrix: Matrix, factor: Factor, lp: Simplex) -> int:
             lp.other[i] = 0.0
         lp.other[position] = 1.0
         solve_backward(factor, lp.other)
-        _price(matrix, lp.other, lp.row)
+        price(matrix, lp.other, lp.row)
         step = lp.reduced[entering] / lp.row[entering]
         for k in range(len(lp.row)):
             lp.reduced[k] -= step * lp.row[k]
@@ -333,7 +333,7 @@ def _primal_pivots(matrix: Matrix, factor: Factor, lp: Simplex) -> int:
 
 
 @inner
-def _solves_rows(matrix: Matrix, lp: Simplex) -> bool:
+def solves_rows(matrix: Matrix, lp: Simplex) -> bool:
     """Check M z = 0 and the bounds of the basic variables. NaN fails."""
     allowed = CHECK * lp.scalars[PRIMAL]
     good = True
@@ -350,7 +350,7 @@ def _solves_rows(matrix: Matrix, lp: Simplex) -> bool:
 
 
 @inner
-def _is_dual_feasible(lp: Simplex) -> bool:
+def is_dual_feasible(lp: Simplex) -> bool:
     allowed = CHECK * lp.scalars[DUAL]
     good = True
     for j in range(len(lp.z)):
@@ -431,8 +431,8 @@ def solve_lp(matrix: Matrix, factor: Factor, order: Ordering, lp: Simplex, allow
             proven = ray_violation(lp) > 0.0
         else:
             unchanged = not (fresh or shifted) and pivots == lp.scalars[PIVOTS]
-            proven = status != DOUBTFUL and _solves_rows(matrix, lp)
-            proven &= status == UNBOUNDED or unchanged or _is_dual_feasible(lp)
+            proven = status != DOUBTFUL and solves_rows(matrix, lp)
+            proven &= status == UNBOUNDED or unchanged or is_dual_feasible(lp)
         if proven:
             if status != OPTIMAL and shifted:
                 lp.scalars[STATE] = NEW_COSTS

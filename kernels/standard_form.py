@@ -38,7 +38,7 @@ def fold(
     columns = F.shape[1]
     start, index = F.indptr.astype(np.int64), F.indices.astype(np.int64)
     single = np.diff(start) == 1
-    first = _first_parallel(start, index, F.data)
+    first = first_parallel(start, index, F.data)
     kept = np.flatnonzero(~single & (first == np.arange(len(first))))
     A = F[kept]
     row_scale, scale = equilibrate(A, typical_cost)
@@ -57,12 +57,15 @@ def fold(
     sense = np.where(factor > 0, SETS_LOWER, SETS_UPPER).astype(np.int8)
     sense[equality] = SETS_LOWER | SETS_UPPER
 
-    by_rows = sparse.hstack([A, sparse.eye_array(len(kept), format="csr")], format="csr")
-    by_columns = by_rows.tocsc()
-    matrix = Matrix(*_unsigned(by_columns), *_unsigned(by_rows))
     free = np.full(len(kept), np.inf)
     bounds = np.append(lower / scale, -free), np.append(upper / scale, free)
-    return matrix, Folding(variable, factor, sense, *bounds, scale)
+    return as_matrix(A), Folding(variable, factor, sense, *bounds, scale)
+
+
+def as_matrix(A: Sparse) -> Matrix:
+    """M = [A, I]."""
+    by_rows = sparse.hstack([A, sparse.eye_array(A.shape[0], format="csr")], format="csr")
+    return Matrix(*_unsigned(by_rows.tocsc()), *_unsigned(by_rows))
 
 
 def equilibrate(A: Sparse, cost: Floats) -> tuple[Floats, Floats]:
@@ -103,7 +106,7 @@ def _balance_logs(row: Ints, column: Ints, log: Floats, m: int, n: int) -> tuple
     return row_log, column_log
 
 
-def _first_parallel(start: Ints, index: Ints, value: Floats) -> Ints:
+def first_parallel(start: Ints, index: Ints, value: Floats) -> Ints:
     """For each row, find the first row that it is a multiple of."""
     counts = np.diff(start)
     row = np.repeat(np.arange(len(counts)), counts)

@@ -16,7 +16,7 @@ from scipy import sparse
 from gridhedge.formulations.blocks import linked_periods, merge_periods
 from gridhedge.formulations.problem import Period, TwoStage
 from gridhedge.kernels.arrays import Floats, Mask, Sparse
-from gridhedge.kernels.standard_form import _first_parallel as first_parallel
+from gridhedge.kernels.standard_form import first_parallel
 
 # A period takes few pivots, so what helps is less work around them: about a fifth in all.
 OPTIONS: Mapping[str, Any] = {

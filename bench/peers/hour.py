@@ -33,7 +33,7 @@ class Hour:
         return samples.reshape(-1, self.G.shape[1])
 
     def weights(self, samples: int) -> Floats:
-        return np.tile(self._weights, samples) / samples
+        return np.asarray(np.tile(self._weights, samples) / samples)
 
     def on_x(self, xi: Floats) -> Floats:
         return np.asarray(xi @ self._on_x[:-1] + self._on_x[-1])

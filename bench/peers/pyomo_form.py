@@ -59,7 +59,9 @@ def matrices(problem: TwoStage, samples: Floats) -> Any:
     from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler
 
     with PauseGC():
-        return LinearStandardFormCompiler().write(model_of(problem, samples), mixed_form=True)
+        return LinearStandardFormCompiler().write(
+            model_of(problem, samples), format="MIXED_STANDARD_FORM"
+        )
 
 
 class Scenarios:

@@ -8,7 +8,7 @@ from gridhedge.kernels.arrays import Floats
 
 
 class Bus(NamedTuple):
-    """Costs are for a MW and year, and for a MWh. The battery is empty at the end of each `cycle`."""
+    """Costs are for a MW and year, and for a MWh. The battery ends each `cycle` empty."""
 
     load: Floats
     available: dict[str, Floats]

@@ -6,6 +6,8 @@ from gridhedge.bench.workload import Workload
 from gridhedge.bench.workloads.building import BUILDING
 from gridhedge.bench.workloads.expansion import EXPANSION
 from gridhedge.bench.workloads.flow import FLOW
+from gridhedge.bench.workloads.growth import GROWTH, MILLION, PARALLEL, REPEATED
+from gridhedge.bench.workloads.methods import AUTO
 from gridhedge.bench.workloads.moments import (
     ALTERNATIVES,
     COMPONENTS,
@@ -16,9 +18,10 @@ from gridhedge.bench.workloads.moments import (
 from gridhedge.bench.workloads.plans import FACTORS, STOCHASTIC, WASSERSTEIN, YEAR
 from gridhedge.bench.workloads.recourse import RECOURSE
 from gridhedge.bench.workloads.reinforcement import CASES, LARGE_12, LARGE_96, VIOLATIONS
-from gridhedge.bench.workloads.robust import ROBUST
+from gridhedge.bench.workloads.robust import CONTINUOUS, ROBUST
 from gridhedge.bench.workloads.rules import BUDGETS, ISLAND, ISLAND_DAYS, RULES
 from gridhedge.bench.workloads.series import SERIES
+from gridhedge.bench.workloads.startup import STARTUP
 from gridhedge.bench.workloads.storage import (
     CONES,
     STORAGE,
@@ -26,6 +29,7 @@ from gridhedge.bench.workloads.storage import (
     STORAGE_CASES,
     STORAGE_DAYS,
 )
+from gridhedge.bench.workloads.sweep import SWEEP
 from gridhedge.bench.workloads.training_days import TRAINING_DAYS
 
 WORKLOADS = (
@@ -39,6 +43,7 @@ WORKLOADS = (
     FACTORS,
     TRAINING_DAYS,
     ROBUST,
+    CONTINUOUS,
     CASES,
     VIOLATIONS,
     LARGE_12,
@@ -58,6 +63,13 @@ WORKLOADS = (
     STORAGE_DAYS,
     STORAGE_CASES,
     SERIES,
+    GROWTH,
+    MILLION,
+    PARALLEL,
+    REPEATED,
+    SWEEP,
+    STARTUP,
+    AUTO,
 )
 
 

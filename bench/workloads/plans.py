@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from gridhedge.bench.instances import FEW_BUSES, small_noon
 from gridhedge.bench.instances import STOCHASTIC as MEAN
 from gridhedge.bench.peers.pyomo_form import Scenarios
 from gridhedge.bench.peers.rsome_ball import AffineBall
@@ -65,11 +66,13 @@ def _mpi_sppy(trial: Trial, whole: bool) -> Answer:
 
 
 def _ball(trial: Trial, few: bool) -> Formulation:
-    return microgrid(Size.QUICK if few else trial.size, 1 if few else _days(trial), {})
+    own = microgrid(trial.size, _days(trial), {})
+    problem, ball = small_noon(_days(trial))
+    return replace(own, problem=problem, uncertainty=ball) if few else own
 
 
 def _wasserstein(trial: Trial, few: bool) -> Answer:
-    """The peer's lower bound is one on the best rule, so it is only ours that must hold for both."""
+    """The peer's lower bound holds only for rules, so it is not held against our plan."""
     answer = as_answer(timed_solve(trial, _ball(trial, few)))
     return replace(answer, bounds=(answer.bounds[0], math.inf))
 
@@ -122,14 +125,14 @@ STOCHASTIC = Workload(
     quick_time_limit=10,
 )
 
-_ONE_DAY = _beside_rsome("1 day, 6 binaries", True)
+_NOON = _beside_rsome(f"noon alone, {FEW_BUSES} buses", True)
 WASSERSTEIN = Workload(
     "wasserstein",
     "a Wasserstein plan to 1 %, exactly and under an affine rule",
-    (_beside_rsome("10 days, 96 binaries", False), _ONE_DAY),
+    (_beside_rsome("10 days, 96 binaries", False), _NOON),
     time_limit=300,
     quick_time_limit=5,
-    quick_cases=(_ONE_DAY,),
+    quick_cases=(_NOON,),
 )
 
 YEAR = Workload(

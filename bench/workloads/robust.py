@@ -5,15 +5,21 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from gridhedge.bench.instances import FEW_BUSES, at_noon, small_noon
 from gridhedge.bench.peers.kkt import solve_kkt
+from gridhedge.bench.peers.pyros_rule import Pyros
 from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload
 from gridhedge.bench.workloads.solving import as_answer
-from gridhedge.formulations.sets import Budget
+from gridhedge.formulations.problem import TwoStage
+from gridhedge.formulations.sets import Box, Budget
 from gridhedge.formulations.solve import solve
 from gridhedge.network.examples import load_example
 from gridhedge.network.formulate import Formulation, formulate
 
 GAP = 0.005
+TIGHT_GAP = 1e-4
 FEW_CANDIDATES = {
     "asset.1.buses": [14, 30],
     "asset.2.lines": ["5-6", "6-7"],
@@ -91,6 +97,35 @@ def _paper(trial: Trial, rung: Rung) -> Answer:
     )
 
 
+def continuous(size: Size, buses: int = 33) -> tuple[TwoStage, Box]:
+    """A microgrid at noon, in the box of its Wasserstein ball, with x relaxed."""
+    if size == Size.FULL and buses == 33:
+        problem, ball = at_noon(formulate(load_example("microgrid")))
+    else:
+        problem, ball = small_noon(10)
+    assert ball.support is not None
+    first = problem._first._replace(integer=np.zeros(problem.x_size, bool))
+    return replace(problem, _first=first), ball.support
+
+
+def _relaxed(trial: Trial, buses: int) -> Answer:
+    problem, box = continuous(trial.size, buses)
+    with trial.timed():
+        result = solve(problem, box, "auto", "highs", TIGHT_GAP, trial.time_limit, trial.threads)
+    return as_answer(result)
+
+
+def _pyros(trial: Trial, buses: int) -> Answer:
+    peer = Pyros(*continuous(trial.size, buses))
+    if trial.size == Size.WARM_UP:  # it has nothing to compile
+        return Answer()
+    with trial.timed():
+        cost = peer.worst_cost(trial.time_limit, trial.threads)
+    if math.isnan(cost):
+        return Answer(stopped=True)
+    return Answer(bounds=(cost * (1 - TIGHT_GAP), cost * (1 + TIGHT_GAP)), figures={"cost": cost})
+
+
 def _case(rung: Rung) -> Case:
     ours, paper = partial(_ours, rung=rung), partial(_paper, rung=rung)
     return Case(rung.name, (Side("gridhedge", ours), Side("KKT big-M", paper, most_repeats=1)))
@@ -104,4 +139,19 @@ ROBUST = Workload(
     quick_time_limit=10,
     repeats=1,
     quick_cases=(_case(SMALLEST),),
+)
+
+
+def _beside_pyros(buses: int) -> Case:
+    ours, theirs = (partial(side, buses=buses) for side in (_relaxed, _pyros))
+    return Case(f"{buses} buses", (Side("gridhedge", ours), Side("PyROS", theirs, 1)))
+
+
+CONTINUOUS = Workload(
+    "continuous",
+    "a robust plan for the microgrid's noon, without integers, to 0.01 %",
+    (_beside_pyros(33), _beside_pyros(FEW_BUSES)),
+    time_limit=300,
+    quick_time_limit=5,
+    quick_cases=(_beside_pyros(FEW_BUSES),),
 )

@@ -5,9 +5,11 @@ from scipy.optimize import linprog
 from gridhedge.formulations.blocks import find_blocks
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
+from gridhedge.kernels import core
 from gridhedge.kernels import recourse as kernel
 from gridhedge.kernels.recourse import Sums
 
+SEEDS = 6
 KINDS = ["plain", "degenerate", "infeasible", "free", "priced", "large"]
 
 
@@ -146,6 +148,51 @@ def test_slopes_and_summed_gradients_follow_from_the_duals(rays):
             (sums.share * np.isfinite(batch.cost) * (sums.group == g)) @ each for g in (0, 1)
         ]
         np.testing.assert_allclose(batch.sums, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("by_core", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+def test_points_that_share_a_basis_or_a_core_get_true_costs_and_cuts(kind, by_core, monkeypatch):
+    if by_core:
+        monkeypatch.setattr(kernel, "HEAVY", 1)
+        for name, value in (("MOST_AWAKE", 1), ("MOST_FILL", 50), ("MISS", 0.1)):
+            monkeypatch.setattr(core, name, value)
+    for seed in range(SEEDS):
+        rng = np.random.default_rng([seed, 11])
+        data, x, centres = random_lp(rng, kind)
+        moves = (
+            rng.integers(-4, 5, (120, 3)) / 4 if kind == "degenerate" else rng.normal(size=(120, 3))
+        )
+        points, other = centres[0] + moves / 2, x + rng.normal(size=2) / 3
+        stated = rescaled(rng, data) if seed % 2 else data
+        sums = Sums(rng.integers(3, size=120), rng.random(120), 3)
+        batch = solve(stated, x, points, sums=sums, gradients=True, slopes=True)
+        with monkeypatch.context() as patch:
+            patch.setattr(kernel, "LARGE", 0)
+            true, elsewhere = (solve(data, own, points[::4]).cost for own in (x, other))
+        np.testing.assert_allclose(batch.cost[::4], true, rtol=1e-6, atol=1e-6, err_msg=f"{seed=}")
+        served = np.isfinite(batch.cost)
+        expected = [(sums.share * served * (sums.group == g)) @ batch.gradients for g in range(3)]
+        np.testing.assert_allclose(batch.sums, expected, rtol=1e-9, atol=1e-9)
+        own = np.isfinite(true)
+        assert np.all((true + batch.gradients[::4] @ (other - x) <= elsewhere + 1e-5)[own])
+        if kind != "priced":
+            steps = points[::4] - points[::4][own, None]
+            planes = true[own, None] + np.einsum("kja,ka->kj", steps, batch.slopes[::4][own])
+            assert np.all(planes <= true + 1e-5)
+
+
+def test_a_huge_point_lends_no_tolerance_to_small_ones():
+    problem = {
+        "c": [],
+        "d": [1],
+        "F": [[1]],
+        "G": [[1]],
+        "equality": [True],
+        "y_bounds": (-np.inf, 2),
+    }
+    points = np.array([-1e12] * 10 + [0.1, 2.0, 2.0001] * 5)[:, None]
+    assert solve(problem, [], points).cost[-3:] == pytest.approx([0.1, 2, np.inf], rel=1e-12)
 
 
 def test_threads_share_the_work_and_agree(monkeypatch):

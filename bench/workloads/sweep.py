@@ -1,0 +1,50 @@
+"""Ten Wasserstein radii, each from the last result or from nothing."""
+
+from functools import partial
+
+import numpy as np
+
+from gridhedge.bench.workload import Answer, Case, Side, Trial, Workload, bounds_overlap
+from gridhedge.bench.workloads.plans import microgrid
+from gridhedge.bench.workloads.solving import GAP, SETTLED
+from gridhedge.formulations.distributions import Wasserstein
+from gridhedge.formulations.result import Result
+from gridhedge.formulations.solve import solve
+
+
+def _sweep(trial: Trial, warm: bool) -> Answer:
+    own = microgrid(trial.size, trial.size.pick(warm_up=1, quick=2, full=10), {})
+    ball, results = own.uncertainty, list[Result]()
+    assert isinstance(ball, Wasserstein)
+    options = {"weights": ball.weights, "scale": ball.scale}
+    settings = "auto", "highs", GAP, trial.time_limit / 4, trial.threads
+    with trial.timed():
+        for radius in ball.radius * np.linspace(
+            0.1, 1, trial.size.pick(warm_up=2, quick=4, full=10)
+        ):
+            risk = Wasserstein(ball.samples, radius, ball.support, **options)
+            start = results[-1] if warm and results else None
+            results.append(solve(own.problem, risk, *settings, start=start))
+    bounds = np.array([(each.lower_bound, each.upper_bound) for each in results])
+    stopped = any(each.status not in SETTLED for each in results)
+    figures = {"first_upper_bound": bounds[0, 1], "last_upper_bound": bounds[-1, 1]}
+    return Answer(bounds, stopped=stopped, figures=figures)
+
+
+def _each_overlaps(ours: Answer, theirs: Answer) -> bool | None:
+    if ours.costs is None or theirs.costs is None:
+        return None
+    pairs = zip(ours.costs, theirs.costs, strict=True)
+    return all(bounds_overlap(*(Answer(bounds=tuple(own)) for own in pair)) for pair in pairs)
+
+
+_SIDES = Side("warm", partial(_sweep, warm=True)), Side("cold", partial(_sweep, warm=False))
+SWEEP = Workload(
+    "sweep",
+    "the microgrid on 10 days, for ten radii up to its own, to 1 %",
+    (Case("", _SIDES, _each_overlaps),),
+    time_limit=600,
+    quick_time_limit=20,
+    repeats=1,
+    has_peers=False,
+)

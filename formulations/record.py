@@ -20,7 +20,7 @@ ABSOLUTE_GAP = 1e-7
 ROUNDING = 1e-10  # bounds this close, relative to their size, are one number
 CONTRADICTION = 1e-6  # a lower bound this far above the upper one shows that a solver erred
 ROW_TOLERANCE = 1e-7  # on the constraints of x, relative to the terms of a row
-MOST_ENTRIES = 1 << 22  # of the cuts that are kept for a warm start
+MOST_ENTRIES = 1 << 20  # of the cuts that are kept for a warm start
 
 Callback = Callable[[Iteration], object]
 

@@ -26,7 +26,7 @@ from gridhedge.kernels.simplex import (
 from gridhedge.kernels.solvers import Outcome, Program, SolverError, solve_program, tolerances
 
 TOLERANCE = 1e-9  # of a fixed row, and of a general solver
-POOL_ENTRIES = 1 << 21  # beyond which cuts that are long out of use are forgotten
+POOL_ENTRIES = 1 << 19  # beyond which cuts that are long out of use are forgotten
 ROWS_A_PASS = 64
 FIRST_CUT = 1 << 32  # the name of the first cut; a fixed row's name is its place
 
@@ -255,7 +255,8 @@ class PooledLP:
         pool, cuts = self.pool, self.cuts()
         keep = np.ones(len(self._names), bool)
         if cuts.size > POOL_ENTRIES and len(cuts) > 8 * len(self.cost):
-            keep = self._used >= np.median(self._used[self.fixed :])
+            keep[np.argsort(-self._used, kind="stable")[self.fixed + len(cuts) // 2 :]] = False
+            keep |= np.isinf(self._used)
             keep |= np.isin(self._names, self.basis.rows)
         cuts = cuts[keep[self.fixed :]]
         by_rows = np.concatenate([cuts, np.zeros((max(len(cuts), 256) + extra, cuts.shape[1]))])

@@ -1,5 +1,6 @@
 """Ten Wasserstein radii, each from the last result or from nothing."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,19 +13,21 @@ from gridhedge.formulations.result import Result
 from gridhedge.formulations.solve import solve
 
 
-def _sweep(trial: Trial, warm: bool) -> Answer:
+def _sweep(trial: Trial, warm: bool, whole: bool) -> Answer:
     own = microgrid(trial.size, trial.size.pick(warm_up=1, quick=2, full=10), {})
     ball, results = own.uncertainty, list[Result]()
     assert isinstance(ball, Wasserstein)
+    first = own.problem._first._replace(integer=own.problem._first.integer & whole)
+    problem = replace(own.problem, _first=first)
     options = {"weights": ball.weights, "scale": ball.scale}
-    settings = "auto", "highs", GAP, trial.time_limit / 4, trial.threads
+    settings = "auto", "highs", GAP if whole else 1e-4, trial.time_limit / 4, trial.threads
     with trial.timed():
         for radius in ball.radius * np.linspace(
             0.1, 1, trial.size.pick(warm_up=2, quick=4, full=10)
         ):
             risk = Wasserstein(ball.samples, radius, ball.support, **options)
             start = results[-1] if warm and results else None
-            results.append(solve(own.problem, risk, *settings, start=start))
+            results.append(solve(problem, risk, *settings, start=start))
     bounds = np.array([(each.lower_bound, each.upper_bound) for each in results])
     stopped = any(each.status not in SETTLED for each in results)
     figures = {"first_upper_bound": bounds[0, 1], "last_upper_bound": bounds[-1, 1]}
@@ -38,11 +41,15 @@ def _each_overlaps(ours: Answer, theirs: Answer) -> bool | None:
     return all(bounds_overlap(*(Answer(bounds=tuple(own)) for own in pair)) for pair in pairs)
 
 
-_SIDES = Side("warm", partial(_sweep, warm=True)), Side("cold", partial(_sweep, warm=False))
+def _case(name: str, whole: bool) -> Case:
+    warm, cold = (partial(_sweep, warm=warm, whole=whole) for warm in (True, False))
+    return Case(name, (Side("warm", warm), Side("cold", cold)), _each_overlaps)
+
+
 SWEEP = Workload(
     "sweep",
-    "the microgrid on 10 days, for ten radii up to its own, to 1 %",
-    (Case("", _SIDES, _each_overlaps),),
+    "the microgrid on 10 days, for ten radii up to its own",
+    (_case("x relaxed, to 0.01 %", False), _case("96 binaries, to 1 %", True)),
     time_limit=600,
     quick_time_limit=20,
     repeats=1,

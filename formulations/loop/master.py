@@ -38,6 +38,7 @@ class Master:
         self.first, self.adversary, self.clock = first, adversary, clock
         self.n, self.integers = len(first.c), np.flatnonzero(first.integer)
         self.radius = 0.0  # of the box in which an unbounded LP is searched
+        self.gain = 0.0  # by how much the last cuts on costs were violated, in all
         self._precision = 0.0  # in cost: cuts that together gain less are left waiting
         self._covered = np.isfinite(adversary.lower)  # the auxiliary variables that have a floor
         # Cuts that ought to move the answer and do not have met the limits of rounding.
@@ -83,6 +84,7 @@ class Master:
             return False
         terms = rows * np.concatenate([at.x, at.aux])
         short = bounds - terms.sum(axis=1) - 1e-10 * np.abs(terms).sum(axis=1)
+        self.gain = float(short.clip(0.0) @ (cuts.on_aux @ self.adversary.cost > 0))
         self._expects_change = bool(first.any() or np.any(short > 1.01 * margin))
         return self._expects_change and self._unmoved < 3
 

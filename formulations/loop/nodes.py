@@ -19,6 +19,7 @@ PROOF_SHARE = 0.1  # of the gap, left to the adversary's proof
 PROOF_TIME = 0.5  # the share of a time limit after which the best plan is proven first
 NUDGE = 0.03
 LOOK_AHEAD = 8  # candidates whose branches are tried on the master before one is chosen
+RICH = 1.8  # the share of fractional nodes that get cuts is (their late gain in gaps / RICH)²
 CLOSE = 0.2  # of the gap: a fractional plan whose cuts gain less is left to branching
 
 _newest_first = itertools.count(0, -1)
@@ -71,6 +72,7 @@ class Cutter:
         self.branching = Branching(np.zeros(0), np.zeros((0, 0)), np.zeros(0, bool))
         self.inner: Floats | None = None  # a relaxed plan with recourse
         self._level = 0.0  # the cost of the best relaxed plan
+        self._yield, self._credit = 1.0, 0.0  # the late gain of cuts, as a share of the gap
         self.work = 0.0  # in answers from the adversary
 
     def ask(
@@ -107,6 +109,12 @@ class Cutter:
             if progress and (value == math.inf or not self.record.is_plan(x)):
                 return value, progress
         return self.ask(at, x)
+
+    def _is_worth_asking(self) -> bool:
+        """Once cuts at fractional plans gain little, only some nodes get any."""
+        self._credit = min(self._credit + max((self._yield / RICH) ** 2, 0.1), 1.0)
+        self._credit -= (is_worth := self._credit >= 1)
+        return is_worth
 
     def calibrate(self, x: Floats, value: float) -> None:
         self._level = value
@@ -179,10 +187,12 @@ class Cutter:
                     # Rounding may be what lost the plan: a binary at 1e-7 can switch on a lot.
                     error = np.abs(values - np.round(values))[: len(integers)]
                     return Cut(values, int(error.argmax()) if error.any() else None)
-            elif rounds <= 0:
+            elif rounds <= 0 or not self._is_worth_asking():
                 return Cut(values, chosen)
             else:
                 value, progress = self._ask_near(relaxed, relaxed.x)
+                gain = master.gain / record.tolerance(value) if value < math.inf else 1.0
+                self._yield += 0.1 * (min(gain, 1.0) - self._yield)
                 rounds -= 1 if value < math.inf else 0.25  # without recourse a plan says little
                 if not progress or value - relaxed.bound <= CLOSE * record.tolerance(value):
                     return Cut(values, chosen)

@@ -1,7 +1,7 @@
 """Branch and cut: stabilised cuts on the relaxation first, then one tree that goes on cutting.
 
-Re-solving an integer master after each round of cuts repeats almost all of its search. Here each
-node asks the adversary about its own fractional plan, and all nodes share the pool of cuts.
+Re-solving an integer master after each round of cuts repeats almost all of its search. Here nodes
+ask the adversary about their own fractional plans, and all nodes share the pool of cuts.
 """
 
 import heapq

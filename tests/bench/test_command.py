@@ -2,12 +2,17 @@ import argparse
 import json
 import os
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
+from gridhedge import save
 from gridhedge.bench import command, workloads
-from gridhedge.bench.workload import Case, Side, Workload
+from gridhedge.bench.instances import farmer
+from gridhedge.bench.plots import plot_growth
+from gridhedge.bench.workload import Case, Side, Size, Trial, Workload
+from gridhedge.bench.workloads.methods import of_file
 
 
 def bench(*words):
@@ -54,3 +59,34 @@ def test_an_unknown_workload_is_refused_with_the_known_ones():
 def test_an_option_that_is_not_positive_is_refused(option):
     with pytest.raises(ValueError, match=f"{option.partition('=')[0]} .* must be positive"):
         bench(option)
+
+
+def test_a_saved_problem_gets_every_method_and_solver_that_takes_it(tmp_path):
+    save(tmp_path / "farmer.zip", *farmer())
+    (case,) = of_file(tmp_path / "farmer.zip", 1e-6).cases
+    sides = {side.name: side for side in case.sides}
+    assert {"auto", "extensive, highs", "benders, clarabel", "ccg, highs"} <= set(sides)
+    assert not any("affine" in name or "sdp" in name for name in sides)
+    answer = sides["ccg, highs"].run(Trial(Size.FULL, 0, 1, 60, nullcontext))
+    assert answer.bounds == pytest.approx((-108390, -108390))
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["recourse", "--all"], "only one of"),
+        (["--file", "nothing.zip"], "nothing.zip"),
+        (["flow", "--plot", "a.svg"], "name that too"),
+        (["growth", "--plot", "a.txt"], "needs an .svg"),
+    ],
+)
+def test_a_request_that_cannot_be_met_is_refused_before_any_run(words, message):
+    with pytest.raises(ValueError, match=message):
+        bench(*words)
+
+
+def test_growth_is_drawn_with_its_sizes(tmp_path):
+    sides = [{"name": f"{n} days", "figures": {"size": n}, "median_s": n / 9} for n in (70, 7000)]
+    result = {"workload": "growth", "case": "evaluate", "sides": sides}
+    plot_growth({"results": [result]}, tmp_path / "a.svg")
+    assert ">7,000<" in (tmp_path / "a.svg").read_text()

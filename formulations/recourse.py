@@ -12,6 +12,7 @@ from gridhedge.formulations.workers import Workers, new_name
 from gridhedge.kernels.arrays import Floats, Ints
 from gridhedge.kernels.conic import ConicRecourse
 from gridhedge.kernels.jit import run_each
+from gridhedge.kernels.neighbours import neighbour_order
 from gridhedge.kernels.recourse import Batch, RecourseLP, Sums
 
 SLICE_WORK = 1e9  # points × the work of one, between two looks at the clock
@@ -76,6 +77,12 @@ class Recourse:
             for members in groups[lane::lanes]:
                 lp = self._lp(int(family[members[0]]) if len(members) else 0)
                 step = threads * min(max(int(SLICE_WORK) // lp.work, 1), SLICE_POINTS)
+                if len(members) > step:  # so that each slice holds neighbours
+                    keys = (
+                        np.ascontiguousarray(points[members]),
+                        self.blocks.variant[block[members]],
+                    )
+                    members = members[neighbour_order(*keys)]
                 for start in range(0, max(len(members), 1), step):
                     self.clock.check()
                     k = members[start : start + step]

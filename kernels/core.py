@@ -44,7 +44,7 @@ from gridhedge.kernels.standard_form import Folding, as_matrix
 HEAVY = 1000  # rows from which a pivot costs far more than the calls around a core
 MOST_AWAKE = 0.3  # of the variables
 MOST_FILL = 1.5  # entries of a core, over those of the whole
-MISS = 4  # what a wrong answer of the core costs, in pivots of the whole
+MISS = 8  # what an answer of the core costs, in pivots of the whole
 CRASH_ROUNDS = 400
 
 
@@ -86,15 +86,21 @@ class Core:
         self._waste += MISS
         return False
 
-    def learn(self, factor: Factor) -> None:
-        """Take note of an optimal solve of the whole, whose basis is in `factor`."""
+    @property
+    def is_wanted(self) -> bool:
+        """Whether it should see each solve. Where few pivots do, it only glances now and then."""
+        return not self._is_hopeless and (self._waste > 0 or self.is_ready or not len(self._side))
+
+    def learn(self, factor: Factor, solves: int) -> None:
+        """Take note of some solves of the whole. The last was optimal, and left `factor`."""
         lp = self.lp
         if self._is_hopeless:
             return
         if len(self._side):
             flips = (lp.lower < lp.upper) | (lp.side == BASIC) | (self._side == BASIC)
             self._awake |= (lp.side != self._side) & flips
-            self._waste += lp.scalars[PIVOTS] - self._pivots
+            spared = lp.scalars[PIVOTS] - self._pivots - (0 if self.is_ready else MISS * solves)
+            self._waste = max(self._waste + spared, 0.0)
         self._side, self._pivots = lp.side.copy(), lp.scalars[PIVOTS]
         self._awake[lp.basic[lp.cost[lp.basic] != 0]] = True
         places = np.flatnonzero(self._awake[lp.basic])

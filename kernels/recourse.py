@@ -189,18 +189,20 @@ class _Worker:
         core, lp, data = self.core, self.lp, (self.folding, self.terms, self.now)
         assert core is not None
         lifted = lp._replace(basic=lp.basic[:0])
-        for place, k in enumerate(order):
-            is_cold = lp.scalars[STATE] == COLD
+        while len(order):
+            k, is_cold = order[0], lp.scalars[STATE] == COLD
             if (core.is_ready or is_cold) and load_one(*data, lp, x, points[k], variants[k]):
                 if not core.is_ready:
                     crash(self.matrix, self.folding, lp)
                 elif core.solve():
                     out.status[k] = OPTIMAL
                     record_one(*data, lifted, x, variants[k], out, k)
+                    order = order[1:]
                     continue
-            self._by_pivots(x, points, variants, order[place : place + 1], out)
-            if out.status[k] == OPTIMAL:
-                core.learn(self.factor)
+            own, order = np.split(order, [1 if core.is_wanted else len(self.region.members) or 8])
+            self._by_pivots(x, points, variants, own, out)
+            if np.all(out.status[own] == OPTIMAL):
+                core.learn(self.factor, len(own))
 
     def _ask_highs(self, z: Floats, reduced: Floats) -> int:
         lp, matrix = self.lp, self.matrix

@@ -56,7 +56,8 @@ class WarmLoop:
         self._lower = np.ascontiguousarray(lp.lower[:, moves])
         self._upper = np.ascontiguousarray(lp.upper[:, moves])
         self._highs = highspy.Highs()
-        for name, value in {**OPTIONS, "threads": threads}.items():
+        linked = {"simplex_update_limit": 200} if problem._linking else {}  # a day takes many more
+        for name, value in {**OPTIONS, **linked, "threads": threads}.items():
             _require_accepted(name, self._highs.setOptionValue(name, value))
         height, width = lp.A.shape
         status = self._highs.passModel(

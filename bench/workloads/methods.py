@@ -23,14 +23,16 @@ from gridhedge.kernels.solvers import SolverError, choose_solver
 from gridhedge.network.formulate import Formulation, formulate
 
 Instance = Callable[[Size], tuple[TwoStage, Any]]
-WARM_UP_STEPS = 5
+WARM_UP_SECONDS = 3
 EXACT = ("extensive", "benders", "ccg")
 
 
 def _solved(trial: Trial, instance: Instance, method: str, solver: str, gap: float) -> Answer:
     run = partial(solve, *instance(trial.size), method, solver, gap, threads=trial.threads)
     if trial.size == Size.WARM_UP:
-        run(time_limit=trial.time_limit, callback=lambda step: step.number >= WARM_UP_STEPS)
+        solve(*farmer(), "extensive")
+        solve(*farmer(), "benders")
+        run(time_limit=WARM_UP_SECONDS)
         return Answer()
     with trial.timed():
         result = run(time_limit=trial.time_limit)

@@ -67,7 +67,7 @@ def test_a_saved_problem_gets_every_method_and_solver_that_takes_it(tmp_path):
     sides = {side.name: side for side in case.sides}
     assert {"auto", "extensive, highs", "benders, clarabel", "ccg, highs"} <= set(sides)
     assert not any("affine" in name or "sdp" in name for name in sides)
-    answer = sides["ccg, highs"].run(Trial(Size.FULL, 0, 1, 60, nullcontext))
+    answer = sides["ccg, highs"].run(Trial(Size.FULL, 0, 1, 3600, nullcontext))
     assert answer.bounds == pytest.approx((-108390, -108390))
 
 

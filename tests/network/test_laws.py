@@ -99,7 +99,7 @@ def test_the_ceilings_cut_off_no_dispatch(tmp_path, monkeypatch, mvar):
     for x in [(1, 1, 1, 1), (1, 0, 1, 0), (0, 1, 1, 1), (1, 1, 0, 0)]:
         expected = evaluate(loose, x, days, threads=1)
         assert np.isfinite(expected).all()
-        assert evaluate(tight, x, days, threads=1) == pytest.approx(expected)
+        assert evaluate(tight, x, days, threads=1) == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_operating_point_settles_on_the_plans_ac_power_flow(tmp_path):

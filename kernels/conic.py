@@ -50,6 +50,27 @@ class _Form:
             errors[own[error > HOPELESS]] = -np.inf
         return Y, Z, np.abs(errors) <= ACCURATE
 
+    def netted(self, Z: Floats) -> Floats:
+        """Cancel the duals of limits that push one variable from both sides.
+
+        Where such limits meet, as for a unit that is not built, an interior point makes both duals
+        huge, and its cut useless. A'z stays as it is, and the dual's value cannot fall.
+        """
+        up, down = self._limits
+        above, below = Z @ up, Z @ down
+        both = np.minimum(above, below)
+        for side, push in ((up, above), (down, below)):
+            Z = Z * (1 - np.divide(both, push, out=0 * both, where=both > 0) @ side.sign().T)
+        return Z
+
+    @cached_property
+    def _limits(self) -> tuple[Sparse, Sparse]:
+        """The sizes of the positive and of the negative entries, in inequalities with one entry."""
+        single = np.diff(self.A.indptr) == 1
+        single[: self.equal] = single[len(single) - int(self.sizes.sum()) :] = False
+        own = sparse.diags_array(single.astype(float), format="csr") @ self.A
+        return own.maximum(0), (-own).maximum(0)
+
     def program(self, c: Floats, b: Floats) -> Program:
         A, linear, free = self.A, len(b) - int(self.sizes.sum()), np.full(len(c), np.inf)
         lower = np.where(np.arange(linear) < self.equal, b[:linear], -np.inf)
@@ -179,6 +200,7 @@ class ConicRecourse:
         cost, violation = np.zeros((2, len(C)))
         for i in np.flatnonzero(~solved):
             cost[i], Y[i], Z[i] = self._settle(C[i], B[i])
+        Z[cost == 0] = self.form.netted(Z[cost == 0])
         gain = -size * (B * Z).sum(axis=1)
         violation, served = np.where(cost == np.inf, gain, 0.0), cost == 0
         Y, scale = Y * size[:, None] * self.unit, np.where(served, money, 1.0)

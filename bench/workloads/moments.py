@@ -115,9 +115,12 @@ def _alternatives(trial: Trial) -> Answer:
     run = partial(solve, time_limit=trial.time_limit, threads=trial.threads)
     with trial.timed():
         for number in range(trial.size.pick(warm_up=0, quick=3, full=61)):
-            upper = first.upper.copy()
-            if number or trial.size != Size.FULL:
-                upper[sites] = np.eye(sites.shape[1])[rng.choice(sites.shape[1], 3, replace=False)]
+            upper, picked = first.upper.copy(), rng.choice(sites.shape[1], 3, replace=False)
+            if not number and trial.size == Size.FULL:
+                free = run(problem, risk, gap=2 * SITES_GAP).x
+                assert free is not None
+                picked = free[sites].argmax(axis=1)
+            upper[sites] = np.eye(sites.shape[1])[picked]
             result = run(replace(problem, _first=first._replace(upper=upper)), risk, gap=SITES_GAP)
             assert result.x is not None
             assert result.worst_case is not None

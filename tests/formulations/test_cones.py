@@ -2,7 +2,17 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-from gridhedge import Box, Budget, Empirical, MeanSupport, TwoStage, Wasserstein, evaluate, solve
+from gridhedge import (
+    Box,
+    Budget,
+    Empirical,
+    MeanSupport,
+    Oracle,
+    TwoStage,
+    Wasserstein,
+    evaluate,
+    solve,
+)
 from gridhedge.kernels import conic
 from problems import random_empirical, random_problem, some_features
 
@@ -117,3 +127,12 @@ def test_a_huge_row_does_not_excuse_a_small_one():
 def test_cones_need_a_support():
     with pytest.raises(ValueError, match="needs a support if the problem has cones"):
         solve(TwoStage.from_efg(**DISTANCE), Wasserstein([[4, 2]], 1))
+
+
+def test_a_unit_that_is_not_built_gets_its_true_slope():
+    """0 ≤ y₀ ≤ 10 x and y₁ ≥ ‖(4 − y₀, 3)‖. At x = 0 every steeper slope is valid, but useless."""
+    F, E = [[-1, 0], [0, 1], [-1, 0], [0, 0]], [[10], [0], [0], [0]]
+    G = [[0, 0], [0, 0], [-1, 0], [0, -1]]
+    problem = TwoStage.from_efg(c=[1], d=[0, 1], E=E, F=F, G=G, cones=[[1, 2, 3]])
+    answer = Oracle(problem, Empirical([[4, 3]]))([0])
+    assert (answer.value, *answer.slope) == pytest.approx((5, -10 * 4 / 5), rel=1e-4)

@@ -47,8 +47,10 @@ class Terms:
 
         def together(name: str) -> Any:
             arrays = [getattr(part, name) for part in parts]
-            lead = np.broadcast_shapes(*(a.shape[:-1] for a in arrays))
-            return np.concatenate([np.broadcast_to(a, lead + a.shape[-1:]) for a in arrays], -1)
+            if len(leads := {a.shape[:-1] for a in arrays}) > 1:
+                lead = np.broadcast_shapes(*leads)
+                arrays = [np.broadcast_to(a, lead + a.shape[-1:]) for a in arrays]
+            return np.concatenate(arrays, -1)
 
         return Terms(parts[0].size, *map(together, ("row", "y", "x", "xi", "value")))
 
@@ -91,6 +93,8 @@ class Terms:
 
         Those must be one for each expression, and bring no factor that is there already.
         """
+        if isinstance(other, int | float):
+            return Terms(self.size, self.row, self.y, self.x, self.xi, self.value * other)
         if not isinstance(other, Terms):
             factor = np.atleast_2d(other) * np.ones(self.size)
             factor = factor if np.any(factor != factor[0]) else factor[:1]

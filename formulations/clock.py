@@ -36,8 +36,9 @@ class Clock:
         """The seconds that remain, or None without a limit."""
         return None if self._limit == math.inf else max(self._end() - self.elapsed(), 0.0)
 
-    def check(self) -> None:
-        if self.elapsed() >= self._end():
+    def check(self, needed: float = 0.0) -> None:
+        """Raise `OutOfTime` unless more than `needed` seconds remain."""
+        if self.elapsed() + needed >= self._end():
             raise OutOfTime
 
     def hold_back(self, share: float) -> None:

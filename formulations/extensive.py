@@ -26,6 +26,7 @@ from gridhedge.kernels.pooled import cost_unit
 from gridhedge.kernels.solvers import Outcome, Program, Session, Solution, tolerances
 
 MOST_MOVES = 100_000  # copies in the counterpart of a Wasserstein ball over a box
+LOADING = 5e6  # entries that a solver takes in a second, during which it cannot be stopped
 TIGHT = tolerances(1e-9)
 
 
@@ -150,7 +151,7 @@ def solve_counterpart(
 
     def run(program: Program, tight: bool) -> Solution:
         options = {**(TIGHT if tight else {}), **record.options}
-        clock.check()  # loading a large program takes seconds, and cannot be cut short
+        clock.check(needed=max(program.A.nnz / LOADING - 0.5, 0.0))
         session = Session(program, solver, threads=threads, options=options)
         with session, clock.phase("solver"):
             return session.solve(

@@ -153,8 +153,11 @@ def test_slopes_and_summed_gradients_follow_from_the_duals(rays):
 @pytest.mark.parametrize("by_core", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
 def test_points_that_share_a_basis_or_a_core_get_true_costs_and_cuts(kind, by_core, monkeypatch):
+    lifted, lift = [], core._lift
+    monkeypatch.setattr(core, "_lift", lambda *own: lifted.append(lift(*own)) or lifted[-1])
     if by_core:
         monkeypatch.setattr(kernel, "HEAVY", 1)
+        monkeypatch.setattr(core.Core, "is_wanted", True)
         for name, value in (("MOST_AWAKE", 1), ("MOST_FILL", 50), ("MISS", 0.1)):
             monkeypatch.setattr(core, name, value)
     for seed in range(SEEDS):
@@ -180,6 +183,7 @@ def test_points_that_share_a_basis_or_a_core_get_true_costs_and_cuts(kind, by_co
             steps = points[::4] - points[::4][own, None]
             planes = true[own, None] + np.einsum("kja,ka->kj", steps, batch.slopes[::4][own])
             assert np.all(planes <= true + 1e-5)
+    assert any(lifted) == by_core
 
 
 def test_a_huge_point_lends_no_tolerance_to_small_ones():

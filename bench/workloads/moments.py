@@ -104,7 +104,10 @@ def _unseen(_: Study, found: Plan, __: Size) -> Figures:
 
 
 def _alternatives(trial: Trial) -> Answer:
-    """Size the units at each of some lists of sites, and cost all plans on all their vertices."""
+    """Size the units at each of some lists of sites, and cost the chosen plan on all vertices.
+
+    Those include each plan's own, so on them no alternative costs less than its own value.
+    """
     own = formulate(load_example("siting", {"flow.law": "conic"}))
     problem, risk, first = own.problem, own.uncertainty, own.problem._first
     assert isinstance(risk, Product)
@@ -124,7 +127,7 @@ def _alternatives(trial: Trial) -> Answer:
             result = run(replace(problem, _first=first._replace(upper=upper)), risk, gap=SITES_GAP)
             assert result.x is not None
             assert result.worst_case is not None
-            plans.append(result.x)
+            plans.append((result.x, result.objective))
             for known, recourse, part in zip(
                 vertices, recourses, result.worst_case.parts, strict=True
             ):
@@ -132,8 +135,8 @@ def _alternatives(trial: Trial) -> Answer:
         if not plans:
             return Answer()
         shared = on_vertices(problem, vertices)
-        chosen, *others = (run(with_plan(shared, x), risk, gap=SITES_GAP / 5) for x in plans)
-    costs = np.array([other.lower_bound for other in others])
+        chosen = run(with_plan(shared, plans[0][0]), risk, gap=SITES_GAP)
+    costs = np.array([value for _, value in plans[1:]])
     figures = {"vertices": sum(map(len, vertices)), "chosen_at_most": chosen.upper_bound}
     figures |= {"best_at_least": costs.min(), "median": np.median(costs), "worst": costs.max()}
     return Answer(bounds=(chosen.lower_bound, chosen.upper_bound), figures=figures)

@@ -100,7 +100,8 @@ def three_steps(study: Study, callback: Callback | None, executor: Any = None) -
             break
         assert again.worst_case is not None
         risk = _also_serving(risk, again.worst_case.points)
-    return solved(study._with_cones(), conic, _joined(third, again, by_samples, settings.gap))
+    joined = _joined(third, again, by_samples, settings.gap)
+    return solved(study._with_cones(), conic, _with_true_history(joined))
 
 
 def known_cases(uncertainty: Uncertainty, result: Result, by_samples: bool) -> Uncertainty:
@@ -158,3 +159,13 @@ def _joined(third: Result, again: Result, by_samples: bool, gap: float) -> Resul
         third, status=status, message=message, objective=cost, lower_bound=lower, upper_bound=upper,
         worst_case=again.worst_case,
     )  # fmt: skip
+
+
+def _with_true_history(own: Result) -> Result:
+    """The cone program's upper bounds hold for its cases, and not for the whole set."""
+    history = [
+        replace(step, lower_bound=min(step.lower_bound, own.lower_bound), upper_bound=math.inf)
+        for step in own.history
+    ]
+    history[-1:] = [replace(step, upper_bound=own.upper_bound) for step in history[-1:]]
+    return replace(own, history=tuple(history))

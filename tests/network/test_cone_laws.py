@@ -85,6 +85,9 @@ def test_three_steps_end_at_the_cost_of_the_direct_cone_program(tmp_path, refine
     assert found.result.objective == pytest.approx(direct.objective, rel=1e-5)
     assert found.steps[0].objective == pytest.approx(8760 * 60 * 0.5)
     assert (found.result.lower_bound == -np.inf) == (refine == "samples")
+    for step in found.result.history:
+        assert step.lower_bound <= found.result.lower_bound
+        assert step.upper_bound >= found.result.upper_bound
 
 
 def test_three_steps_build_what_only_the_losses_call_for(tmp_path):

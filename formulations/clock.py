@@ -49,9 +49,10 @@ class Clock:
         return self._kept * self._limit
 
     @contextmanager
-    def unlimited(self) -> Iterator[None]:
-        """Lift the limit for a step that must finish."""
-        limit, self._limit = self._limit, math.inf
+    def extended(self, seconds: float = math.inf, share: float = 0.0) -> Iterator[None]:
+        """Move the limit for a step that should finish, by `seconds` or a share of it if more."""
+        limit = self._limit
+        self._limit += max(seconds, share * limit) if limit < math.inf else 0.0
         try:
             yield
         finally:

@@ -140,7 +140,7 @@ def solve_counterpart(
     def cost(z: Floats, _: float = 0.0) -> None:
         x = record.rounded(z[:n])
         if record.is_plan(x) and x.tobytes() not in record.plans:
-            with clock.unlimited(), clock.phase("adversary"):
+            with clock.extended(0.8, 0.05), clock.phase("adversary"):
                 record.offer(x, adversary.respond(x, Effort.PROVE, 0.0), Effort.PROVE)
 
     def floor() -> float:

@@ -24,6 +24,7 @@ from gridhedge.formulations.region import Region
 METHODS = ("auto", "extensive", "benders", "ccg", "sdp", "affine", "lifted")
 RULES = METHODS[-2:]
 SMALL = 1500  # rows of an extensive form that solves before the loop has started
+FEW_COLUMNS = 200  # of a continuous x, up to which copies of a small recourse beat cuts
 SMALL_WITH_CONES = 200  # beyond that, cuts on each cone take many rounds of ever larger MILPs
 
 
@@ -75,6 +76,9 @@ def choose(method: str, problem: TwoStage, blocks: Blocks, risk: Risk, adversary
         return "benders"
     if _only_prices_move(blocks, adversary):
         return "extensive"
+    if isinstance(adversary, RobustAdversary) and isinstance(risk, Region):
+        is_lp = not (blocks.has_cones or problem._first.integer.any())
+        return "ccg" if is_lp and rows <= SMALL and problem.x_size <= FEW_COLUMNS else "benders"
     if isinstance(adversary, RobustAdversary) or not isinstance(risk, Empirical):
         return "benders"
     samples = np.count_nonzero(risk.weights)

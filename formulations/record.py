@@ -188,7 +188,7 @@ class Record:
             objective = math.inf
             if plan:
                 x, objective = plan.x, min(plan.value, upper)
-                with self.clock.unlimited():
+                with self.clock.extended():
                     worst = plan.worst_case()
                 worst = replace(worst, shortfall=worst.shortfall + upper - objective)
                 objective = max(objective, lower)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gridhedge.formulations.blocks import Blocks
-from gridhedge.formulations.clock import Clock
+from gridhedge.formulations.clock import Clock, OutOfTime
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.workers import Workers, new_name
 from gridhedge.kernels.arrays import Floats, Ints
@@ -89,9 +89,12 @@ class Recourse:
                     own = sums and Sums(sums.group[k], sums.share[k], sums.count)
                     variants = self.blocks.variant[block[k]]
                     place: dict[str, Any] = {"threads": threads, "slot": slot[k].max(initial=0)}
-                    pieces.append(
-                        (k, lp.solve(x, points[k], variants, sums=own, **place, **wanted))
-                    )
+                    place["seconds"] = self.clock.left()
+                    try:
+                        batch = lp.solve(x, points[k], variants, sums=own, **place, **wanted)
+                    except TimeoutError:
+                        raise OutOfTime from None
+                    pieces.append((k, batch))
             return pieces
 
         with self.clock.phase("recourse"):

@@ -151,10 +151,11 @@ class ConicRecourse:
         *,
         threads: int = 1,
         slot: int = 0,
+        seconds: float | None = None,
         sums: Sums | None = None,
         **wanted: bool,
     ) -> Batch:
-        """`slot` has no bearing, since an interior point has no warm start."""
+        """`slot` and `seconds` have no bearing: an interior point starts cold, and ends soon."""
         count, step = (
             len(points),
             max(VALUES_AT_ONCE // (len(self.offset) + len(self.terms.row)), 1),

@@ -1,6 +1,7 @@
 """The recourse kernel: a batch of points in; costs, dual vertices, cuts and rays out."""
 
 from dataclasses import dataclass, replace
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from gridhedge.kernels.jit import run_each
 from gridhedge.kernels.neighbours import neighbour_order
 from gridhedge.kernels.regions import new_region
 from gridhedge.kernels.simplex import (
+    ALLOWED,
     COLD,
     DOUBTFUL,
     INFEASIBLE,
     OPTIMAL,
+    PIVOTS,
     STATE,
     UNBOUNDED,
     new_simplex,
@@ -27,13 +30,14 @@ from gridhedge.kernels.solvers import (
     Outcome,
     Program,
     Session,
+    Solution,
     SolverError,
-    solve_program,
     tolerances,
 )
 from gridhedge.kernels.standard_form import fold
 
 LARGE = 20_000  # rows from which HiGHS's sparser pivots beat the kernel's
+MOST_WORK = 5e7  # pivots × variables of one solve, in which no time limit or Ctrl-C is heard
 TIGHT = tolerances(1e-9)
 WORK_PER_THREAD = 150_000  # points × variables below which a thread costs more than it saves
 
@@ -99,6 +103,7 @@ class RecourseLP:
         *,
         threads: int = 1,
         slot: int = 0,
+        seconds: float | None = None,
         sums: Sums | None = None,
         slopes: bool = False,
         duals: bool = False,
@@ -108,8 +113,9 @@ class RecourseLP:
         """Solve at each row of `points`, for the variant at the same place in `variants`.
 
         Each `slot` has bases of its own, so that a point which returns can start where it ended.
+        Raises `TimeoutError` if a point that needs HiGHS is not done within `seconds`.
         """
-        count = len(points)
+        count, deadline = len(points), np.inf if seconds is None else monotonic() + seconds
         points = _plain(points, np.float64)
         variants = _plain(variants, np.int64)
         extended = np.append(x, 1.0)
@@ -132,6 +138,7 @@ class RecourseLP:
         def work(thread: int) -> Floats:
             out = shared._replace(sums=np.zeros(shared.sums.shape)) if thread else shared
             mine = order[count * thread // threads : count * (thread + 1) // threads]
+            self._workers[slot, thread].deadline = deadline
             self._workers[slot, thread].solve(extended, points, variants, mine, out)
             return out.sums
 
@@ -157,11 +164,14 @@ class _Worker:
         self.now = new_loaded(self.folding, self.terms, *owner.sizes)
         self.region = new_region(self.folding, owner.sizes[1])
         self.core = Core(self.matrix, self.lp) if len(self.lp.basic) >= HEAVY else None
+        self.lp.scalars[ALLOWED] = min(self.lp.scalars[ALLOWED], MOST_WORK / len(self.lp.z))
+        self.is_large = len(self.lp.basic) >= LARGE
         self.session: Session | None = None
+        self.deadline = np.inf
         self.doubtful = 0
 
     def solve(self, x: Floats, points: Floats, variants: Ints, order: Ints, out: Answers) -> None:
-        if len(self.lp.basic) < LARGE:
+        if not self.is_large:
             (self._by_core if self.core else self._by_pivots)(x, points, variants, order, out)
         for k in order[out.status[order] == DOUBTFUL]:
             self.doubtful += 1
@@ -200,9 +210,13 @@ class _Worker:
                     order = order[1:]
                     continue
             own, order = np.split(order, [1 if core.is_wanted else len(self.region.members) or 8])
+            most = lp.scalars[PIVOTS] + lp.scalars[ALLOWED]
             self._by_pivots(x, points, variants, own, out)
             if np.all(out.status[own] == OPTIMAL):
                 core.learn(self.factor, len(own))
+            elif lp.scalars[PIVOTS] > most and np.any(out.status[own] == DOUBTFUL):
+                self.is_large = True  # as along a year of storage, where presolve does far better
+                return
 
     def _ask_highs(self, z: Floats, reduced: Floats) -> int:
         lp, matrix = self.lp, self.matrix
@@ -221,7 +235,7 @@ class _Worker:
             )
         self.session.set_cost(np.arange(len(z)), cost)
         self.session.set_bounds(np.arange(len(z)), lower, upper)
-        solution = self.session.solve().unless_interrupted()
+        solution = self._in_time(self.session)
         if solution.outcome == Outcome.UNBOUNDED:
             return UNBOUNDED
         if solution.outcome == Outcome.OPTIMAL:
@@ -240,15 +254,21 @@ class _Worker:
                 lower=np.append(lower, 0 * more),
                 upper=np.append(upper, np.inf * more),
             )
-            if self._take_ray(
-                M, solve_program(elastic, "highs", threads=1, options=TIGHT).row_duals
-            ):
-                return INFEASIBLE
+            with Session(elastic, "highs", threads=1, options=TIGHT) as session:
+                if self._take_ray(M, self._in_time(session).row_duals):
+                    return INFEASIBLE
         raise SolverError(
             f"HiGHS could not settle a recourse problem (it ended {solution.outcome});"
             " the likely cause is coefficients of very different sizes.",
             self.session.program(),
         )
+
+    def _in_time(self, session: Session) -> Solution:
+        left = max(self.deadline - monotonic(), 0.0) if self.deadline < np.inf else None
+        solution = session.solve(time_limit=left).unless_interrupted()
+        if solution.outcome == Outcome.STOPPED and left is not None:
+            raise TimeoutError
+        return solution
 
     def _take_ray(self, M: Sparse, ray: Floats | None) -> bool:
         """Keep a solver's ray if it proves infeasibility, to within that solver's tolerance."""

@@ -40,7 +40,7 @@ STEEPEST = 200  # rows from which the steepest edge saves more pivots than its w
 PATIENCE = 40  # pivots for each row, after which a solve has stalled
 
 # Slots of Simplex.scalars.
-PRIMAL, DUAL, PIVOTS, CLASH, STATE = 0, 1, 2, 3, 4
+PRIMAL, DUAL, PIVOTS, CLASH, STATE, ALLOWED = 0, 1, 2, 3, 4, 5
 # Values of scalars[STATE].
 COLD, UNFACTORED, NEW_COSTS, WARM = 0.0, 1.0, 2.0, 3.0
 
@@ -75,7 +75,7 @@ def new_simplex(matrix: Matrix) -> Simplex:
         reduced=np.zeros(variables),
         side=np.zeros(variables, np.int8),
         basic=np.zeros(rows, np.uint32),
-        scalars=np.zeros(5),
+        scalars=np.append(np.zeros(ALLOWED), PATIENCE * (rows + 100)),
         row=np.zeros(variables),
         candidates=np.zeros(variables + 1, np.uint32),
         column=np.zeros(rows),
@@ -401,7 +401,7 @@ def solve_lp(matrix: Matrix, factor: Factor, order: Ordering, lp: Simplex, allow
     rows = len(lp.basic)
     refactor = lp.scalars[STATE] <= UNFACTORED or is_stale(factor, rows)
     shifted, primal, failures = False, False, 0
-    most = lp.scalars[PIVOTS] + PATIENCE * (rows + 100)
+    most = lp.scalars[PIVOTS] + lp.scalars[ALLOWED]
     for attempt in range(ROUNDS + rows):
         pivots = lp.scalars[PIVOTS]
         if pivots > most:

@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 from gridhedge.formulations.blocks import find_blocks
+from gridhedge.formulations.clock import OutOfTime
 from gridhedge.formulations.problem import TwoStage
 from gridhedge.formulations.recourse import Recourse
 from gridhedge.kernels import core
@@ -220,3 +221,25 @@ def test_a_shortfall_counts_beside_a_huge_bound():
     problem = {"c": [], "d": [1, 0], "F": [[1, 1]], "G": [[1]], "y_bounds": ([-1e9, 0], [1, 1])}
     batch = solve(problem, [], np.array([[-1e9], [2.0], [2.0001]]))
     assert batch.cost == pytest.approx([-1e9, 1, np.inf])
+
+
+def test_an_lp_that_is_left_to_highs_keeps_the_time_limit(monkeypatch):
+    monkeypatch.setattr(kernel, "LARGE", 0)
+    data, x, points = random_lp(np.random.default_rng(0), "large")
+    recourse = Recourse(find_blocks(TwoStage.from_efg(**data)), 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(recourse.clock, "left", lambda: 0.0)
+        with pytest.raises(OutOfTime):
+            recourse.totals(x, points)
+    assert recourse.totals(x, points) == pytest.approx([by_highs(data, x, xi) for xi in points])
+
+
+def test_a_block_that_takes_too_many_pivots_is_left_to_highs(monkeypatch):
+    """Each of 300 hours draws 1 from a store, and hour t can refill it at the price t + 1."""
+    monkeypatch.setattr(kernel, "HEAVY", 1)
+    monkeypatch.setattr(kernel, "MOST_WORK", 1)
+    F = np.tril(np.ones((300, 300)))
+    data = {"c": [], "d": np.arange(1, 301), "F": F, "G": F.sum(axis=1)[:, None]}
+    recourse = Recourse(find_blocks(TwoStage.from_efg(**data, y_bounds=(0, 2))), 1)
+    points = np.array([[1.0], [0.5], [2.0]])
+    assert recourse.totals(np.zeros(0), points) == pytest.approx([150 * 151, 75 * 76, 300 * 301])

@@ -50,11 +50,11 @@ def run_workload(
     time_limit: float | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Iterator[Outcome]:
-    """Measure each case. `repeats` and `time_limit` default to the workload's own."""
+    """Measure each case: by default within its own limit, and only once if `quick`."""
     if time_limit is None:
         time_limit = workload.quick_time_limit if quick else workload.time_limit
     size = Size.QUICK if quick else Size.FULL
-    settings = Settings(size, threads, repeats or workload.repeats, time_limit)
+    settings = Settings(size, threads, repeats or (1 if quick else workload.repeats), time_limit)
     for case in (quick and workload.quick_cases) or workload.cases:
         measurements = tuple(
             measure(side, settings, _headed(progress, workload.name, case.name, side.name))

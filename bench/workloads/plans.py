@@ -107,22 +107,19 @@ def _factors(trial: Trial) -> Answer:
     return _plan(trial, trial.size.pick(warm_up=2, quick=2, full=10), changes)
 
 
+_SIDES = (
+    Side("gridhedge", partial(_stochastic, method="auto")),
+    Side("extensive form", partial(_stochastic, method="extensive"), most_repeats=1),
+    Side("mpi-sppy, L-shaped", partial(_mpi_sppy, whole=False), 1),
+    Side("mpi-sppy, extensive", partial(_mpi_sppy, whole=True), 1),
+)
 STOCHASTIC = Workload(
     "stochastic",
     "a stochastic plan on 10 random days, with 96 binaries, to 1 %",
-    (
-        Case(
-            "",
-            (
-                Side("gridhedge", partial(_stochastic, method="auto")),
-                Side("extensive form", partial(_stochastic, method="extensive"), most_repeats=1),
-                Side("mpi-sppy, L-shaped", partial(_mpi_sppy, whole=False), 1),
-                Side("mpi-sppy, extensive", partial(_mpi_sppy, whole=True), 1),
-            ),
-        ),
-    ),
+    (Case("", _SIDES),),
     time_limit=300,
-    quick_time_limit=10,
+    quick_time_limit=5,
+    quick_cases=(Case("", _SIDES[:3]),),
 )
 
 _NOON = _beside_rsome(f"noon alone, {FEW_BUSES} buses", True)

@@ -136,7 +136,7 @@ ROBUST = Workload(
     "robust feeder reinforcement to 0.5 %, from 1 interval to 3 years of 12",
     tuple(map(_case, LADDER)),
     time_limit=1200,
-    quick_time_limit=10,
+    quick_time_limit=5,
     repeats=1,
     quick_cases=(_case(SMALLEST),),
 )

@@ -68,20 +68,22 @@ def _run(trial: Trial, spelling: _Spelling, ours: bool) -> Answer:
     return Answer(costs=costs, figures={"rows": len(frame)})
 
 
+_CASES = tuple(
+    Case(
+        name,
+        (
+            Side("gridhedge", partial(_run, spelling=spelling, ours=True)),
+            Side("pandas", partial(_run, spelling=spelling, ours=False)),
+        ),
+        rule=same_costs,
+    )
+    for name, spelling in _SPELLINGS.items()
+)
 SERIES = Workload(
     name="series",
     description="Read ten years of 15-minute data in four columns; pandas is told the format",
-    cases=tuple(
-        Case(
-            name,
-            (
-                Side("gridhedge", partial(_run, spelling=spelling, ours=True)),
-                Side("pandas", partial(_run, spelling=spelling, ours=False)),
-            ),
-            rule=same_costs,
-        )
-        for name, spelling in _SPELLINGS.items()
-    ),
+    cases=_CASES,
     time_limit=60,
     quick_time_limit=20,
+    quick_cases=_CASES[:1],
 )

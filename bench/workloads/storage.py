@@ -112,7 +112,7 @@ CONES = Workload(
     "step three of the storage example, a mixed-integer cone program",
     (Case("", (Side("gridhedge", _ours), Side("CVXPY with SCIP", _scip))),),
     time_limit=300,
-    quick_time_limit=20,
+    quick_time_limit=5,
     repeats=1,
 )
 STORAGE = _alone(

@@ -158,7 +158,7 @@ def _compare(args: argparse.Namespace) -> int:
 def _solving(args: argparse.Namespace) -> Iterator[Any]:
     if args.out:
         require_folder(args.out)  # before a long solve, and not after it
-    notice = "Compiling the Numba kernels; this takes up to a minute, and happens only once."
+    notice = "Compiling the Numba kernels; this takes a minute or two, and happens only once."
     with on_compile(lambda: _say(notice)), _progress() as show, _client(args.scheduler) as client:
         yield show, client
 

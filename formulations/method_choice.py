@@ -76,10 +76,11 @@ def choose(method: str, problem: TwoStage, blocks: Blocks, risk: Risk, adversary
         return "benders"
     if _only_prices_move(blocks, adversary):
         return "extensive"
-    if isinstance(adversary, RobustAdversary) and isinstance(risk, Region):
+    if isinstance(adversary, RobustAdversary):
         is_lp = not (blocks.has_cones or problem._first.integer.any())
-        return "ccg" if is_lp and rows <= SMALL and problem.x_size <= FEW_COLUMNS else "benders"
-    if isinstance(adversary, RobustAdversary) or not isinstance(risk, Empirical):
+        is_small = rows <= SMALL and problem.x_size <= FEW_COLUMNS
+        return "ccg" if isinstance(risk, Region) and is_lp and is_small else "benders"
+    if not isinstance(risk, Empirical):
         return "benders"
     samples = np.count_nonzero(risk.weights)
     few = samples * len(blocks) <= max(2, problem.x_size // 10)

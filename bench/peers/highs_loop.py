@@ -13,6 +13,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from gridhedge.bench.peers.hour import has_like_periods
 from gridhedge.formulations.blocks import linked_periods, merge_periods
 from gridhedge.formulations.problem import Period, TwoStage
 from gridhedge.kernels.arrays import Floats, Mask, Sparse
@@ -91,9 +92,7 @@ def _one_block(problem: TwoStage) -> tuple[Period, Mask, Floats]:
     period, (blocks, links) = problem._periods[0], linked_periods(problem)
     if len(blocks) == 1 and len(links[0]):
         return *merge_periods(problem, blocks[0], links[0]), np.ones(1)
-    fields = ("d", "e", "E", "F", "G", "Gx", "D")
-    shared = all(getattr(p, f) is getattr(period, f) for p in problem._periods for f in fields)
-    if not shared or problem._linking is not None:
+    if not has_like_periods(problem):
         raise ValueError("the warm loop needs separate periods that are alike, or one linked day")
     return period, problem._equality, np.array([own.weight for own in problem._periods])
 

@@ -188,6 +188,13 @@ def plain_set(rng, kind, method, data):
     return problems.random_points(rng, size, kind)
 
 
+def _has_room_for_epsilons(own):
+    """Where every plan needs some y to be 0, y ≥ ε makes the problem infeasible."""
+    lower, upper = own.plain["y_bounds"]
+    moved = np.where((lower == 0) & (upper > 0), 1e-5, lower), upper
+    return own._replace(plain=own.plain | {"y_bounds": moved}).optimum()[1] < np.inf
+
+
 def trial(seed, kind=None, method=None, habits=None):
     """The seed chooses whatever is not given."""
     rng, apart = np.random.default_rng([seed, 13]), np.random.default_rng([seed, 14])
@@ -209,6 +216,8 @@ def trial(seed, kind=None, method=None, habits=None):
     own = Trial(kind, method, solver, set(habits), plain, uncertainty, data, restating.Factors())
     # A limit is not idle if the cost falls without end, or if ξ can go anywhere.
     if "penalties" in habits:  # which would make an epsilon matter
+        own.habits.discard("epsilons")
+    if "epsilons" in own.habits and not _has_room_for_epsilons(own):
         own.habits.discard("epsilons")
     if not takes_cones:
         own.habits.discard("idle cone")

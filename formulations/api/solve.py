@@ -132,7 +132,8 @@ def solve(
     state.absolute_gap /= max(units.money, 1.0)
     workers = None if executor is None else Workers(executor)
     run = Run.of(scaled, risk, state, solver, thread_count(threads), workers)
-    chosen = choose(method, run)
+    if (chosen := choose(method, run)) == "benders":  # a MIP solver derives such rows itself
+        run = run.strengthened()
     run = replace(run, memory=memory_of(memory, problem, chosen), may_switch=method == "auto")
     state.options = _options(solver_options, solver)
     begin: Any = (file and file.read()) or start

@@ -2,7 +2,8 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -77,7 +78,7 @@ class SearchState:
         self.scenarios: list[Floats] = []  # that a master has scenario blocks for
         self.cuts: deque[Cuts] = deque()  # the latest
         self.options: Mapping[str, Any] = {}  # the user's, for the solver
-        self.watch: Callable[[], bool] | None = None  # says that the method has stalled
+        self._watch: Callable[[], bool] | None = None
         self._entries = 0
         self.preferred = b""  # a plan that yields only to one better by half the gap
         self._history: list[Iteration] = []
@@ -248,6 +249,15 @@ class SearchState:
         points = list(self.infeasible_points.values())
         return np.reshape(points, (len(points), self.xi_size))
 
+    @contextmanager
+    def watched(self, is_stalled: Callable[[], bool] | None) -> Iterator[None]:
+        """Let each `report` inside raise `Stalled`."""
+        self._watch = is_stalled
+        try:
+            yield
+        finally:
+            self._watch = None
+
     def report(self, phase: str, lower: float = -math.inf) -> None:
         """End an iteration, with a lower bound that has been proven."""
         self.lower = max(self.lower, lower)
@@ -255,7 +265,7 @@ class SearchState:
         self._history.append(step)
         if self._callback and self._callback(step):
             raise Stop
-        if self.watch and self.watch():
+        if self._watch and self._watch():
             raise Stalled
 
     def result(self, ending: Status, solver: str, message: str = "") -> Result:

@@ -11,6 +11,7 @@ from typing import cast
 
 import numpy as np
 
+from gridhedge.formulations.methods.acceleration import Acceleration
 from gridhedge.formulations.methods.benders.branch_and_cut import search
 from gridhedge.formulations.methods.benders.master import Master
 from gridhedge.formulations.methods.benders.nodes import PROOF_SHARE, Separator
@@ -18,6 +19,7 @@ from gridhedge.formulations.methods.bounds import ABSOLUTE_GAP, SearchState, Sta
 from gridhedge.formulations.methods.ccg import ScenarioMaster, generate
 from gridhedge.formulations.methods.extensive import extensive_form, solve_extensive
 from gridhedge.formulations.methods.inexact import InexactOracle
+from gridhedge.formulations.methods.interior import Relaxation, obstacle, solve_interior
 from gridhedge.formulations.methods.run import Run
 from gridhedge.formulations.methods.sdp.master import VertexMaster
 from gridhedge.formulations.methods.selection import moment_oracles, second_choice
@@ -26,6 +28,7 @@ from gridhedge.formulations.model.program_builder import typical_size
 from gridhedge.formulations.model.transforms import feasibility_problem, recession_in_x
 from gridhedge.formulations.model.two_stage import TwoStage
 from gridhedge.formulations.oracles.base import Effort
+from gridhedge.formulations.oracles.empirical import EmpiricalOracle
 from gridhedge.formulations.oracles.integer import IntegerOracle
 from gridhedge.formulations.recourse.evaluator import NoRecourse
 from gridhedge.formulations.results.result import Result, Status, WorstCase
@@ -51,17 +54,22 @@ def iterate(run: Run, method: str) -> Status:
         _begin_with(run, state.rounded(run.start))
     if method != "benders":
         may_switch = run.may_switch and run.oracle.has_tight_cuts
-        state.watch = Watch(state, PATIENCE).is_stalled if may_switch else None
-        try:
-            with suppress(Stalled):
-                if _by_solver(run, method) == Outcome.INFEASIBLE and not run.oracle.has_tight_cuts:
-                    state.note_infeasible(cast(IntegerOracle, run.oracle).samples)
-                    return Status.INFEASIBLE  # the solver's word, which no cut can confirm
-        finally:
-            state.watch = None
+        watch = Watch(state, PATIENCE).is_stalled if may_switch else None
+        with suppress(Stalled), state.watched(watch):
+            if _by_solver(run, method) == Outcome.INFEASIBLE and not run.oracle.has_tight_cuts:
+                state.note_infeasible(cast(IntegerOracle, run.oracle).samples)
+                return Status.INFEASIBLE  # the solver's word, which no cut can confirm
         if state.is_closed():
             return Status.APPROXIMATE
         state.method = "benders" if run.may_switch else state.method
+    elif run.may_switch and not state.first.integer.any() and not obstacle(run.blocks, run.oracle):
+        faster = Acceleration(run, cast(EmpiricalOracle, run.oracle))
+        with suppress(Stalled), state.watched(faster.is_due):
+            return _benders(run)
+        with suppress(SolverError, UnboundedError):  # on which Benders gives the verdict
+            faster.finish()
+        if state.is_closed():
+            return Status.APPROXIMATE
     return _benders(run)
 
 
@@ -132,7 +140,13 @@ def _by_solver(run: Run, method: str) -> Outcome | None:
     """
     state, lower, outcome = run.state, run.state.lower, None
     try:
-        if method == "extensive":
+        if method == "interior":
+            with state.clock.phase("set-up"):
+                relaxation = Relaxation(state.first, run.blocks)
+            solve_interior(relaxation, cast(EmpiricalOracle, run.oracle), state, run.context)
+            if run.may_switch and not state.is_closed():
+                return _by_solver(run, "extensive")
+        elif method == "extensive":
             with state.clock.phase("set-up"):
                 form = extensive_form(run.risk, run.problem, run.blocks)
             outcome = solve_extensive(form, run.oracle, state, run.solver, run.threads)

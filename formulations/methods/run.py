@@ -10,10 +10,12 @@ from gridhedge.formulations.model.scenario_blocks import require_resolvable
 from gridhedge.formulations.model.two_stage import TwoStage
 from gridhedge.formulations.oracles.base import SetOracle
 from gridhedge.formulations.oracles.factory import oracle_for
+from gridhedge.formulations.presolve.implied_bounds import with_implied_bounds
 from gridhedge.formulations.recourse.evaluator import Recourse
 from gridhedge.formulations.runtime.context import SolverContext
 from gridhedge.formulations.runtime.executor import Workers
 from gridhedge.formulations.sets.base import UncertaintySet
+from gridhedge.formulations.sets.sample_based import Empirical
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.kernels.solvers import choose_solver
 
@@ -29,6 +31,7 @@ class Run:
     threads: int
     blocks: Blocks
     oracle: SetOracle
+    workers: Workers | None = None
     memory: float = math.inf
     start: Floats | None = None
     may_switch: bool = False  # whether a stalled method gives way to another
@@ -47,7 +50,17 @@ class Run:
             require_resolvable(problem, blocks := find_blocks(problem))
             recourse = Recourse(blocks, threads, state.clock, workers)
             oracle = oracle_for(risk, problem, recourse, choose_solver(solver))
-        return cls(problem, risk, state, solver, threads, blocks, oracle)
+        return cls(problem, risk, state, solver, threads, blocks, oracle, workers)
+
+    def strengthened(self) -> Self:
+        """With the variable upper bounds that the rows imply, if the set is one of samples."""
+        if not isinstance(self.risk, Empirical):
+            return self
+        with self.state.clock.phase("set-up"):
+            problem = with_implied_bounds(self.problem, self.risk.samples)
+        if problem is self.problem:
+            return self
+        return self.of(problem, self.risk, self.state, self.solver, self.threads, self.workers)
 
     @property
     def context(self) -> SolverContext:

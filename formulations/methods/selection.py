@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from gridhedge.formulations.methods.interior import obstacle
 from gridhedge.formulations.methods.run import Run
 from gridhedge.formulations.model import validation
 from gridhedge.formulations.model.two_stage import TwoStage
@@ -10,7 +11,7 @@ from gridhedge.formulations.oracles.base import SetOracle
 from gridhedge.formulations.oracles.moments.oracle import MomentOracle
 from gridhedge.formulations.sets.canonical import as_known_mean
 
-METHODS = ("auto", "extensive", "benders", "ccg", "sdp", "affine", "lifted")
+METHODS = ("auto", "extensive", "benders", "ccg", "interior", "sdp", "affine", "lifted")
 RULES = METHODS[-2:]
 SMALL = 1500  # rows of an extensive form that solves before Benders has started
 MOST_ROWS = 20_000  # of a program that is worth a try when Benders stalls
@@ -42,7 +43,11 @@ def choose(method: str, run: Run) -> str:
         return "benders"
     few = risk.sample_count * len(run.blocks) <= max(2, problem.x_size // 10)
     few &= oracle.parts is None  # else it keeps a block's periods apart
-    return "extensive" if few or risk.sample_count * rows <= SMALL else "benders"
+    if risk.sample_count * rows <= SMALL:
+        return "extensive"
+    if not few:
+        return "benders"
+    return "extensive" if is_integer or obstacle(run.blocks, oracle) else "interior"
 
 
 def second_choice(run: Run) -> tuple[str, float] | None:
@@ -83,6 +88,8 @@ def _require_able(method: str, run: Run) -> None:
             fault = "a decision rule takes no uncertain costs, and D has some that vary in this set"
     elif method == "extensive" and not oracle.has_extensive_form:
         fault = 'this set has no such form; use "ccg" or "benders"'
+    elif method == "interior":
+        fault = obstacle(run.blocks, oracle)
     elif method == "sdp" and len(moment_oracles(oracle)) < len(oracle.leaves()):
         fault = "that needs Moments, or a Product of them"
     elif method == "sdp" and run.problem.first_stage.integer.any():

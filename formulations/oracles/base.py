@@ -97,6 +97,10 @@ class SetOracle(ABC):
     def respond(self, x: Floats, effort: Effort, tolerance: float) -> Response:
         """Evaluate the risk of a plan. A proof may stop once its bounds are within `tolerance`."""
 
+    def to_keep(self, cuts: Cuts) -> Cuts:
+        """What the cuts of one response imply for a warm start."""
+        return cuts
+
     def leaves(self) -> "Sequence[SetOracle]":
         """The oracles of a product's sets, or just this one."""
         return [self]

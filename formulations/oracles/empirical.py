@@ -1,16 +1,21 @@
 """The sample average, mixed with CVaR: the multi-cut L-shaped method."""
 
+from copy import copy
+from dataclasses import replace
+
 import numpy as np
 
 from gridhedge.formulations.oracles.aggregation import SamplePairs, totals_by
 from gridhedge.formulations.oracles.base import Cuts, Effort, Response, SetOracle, feasibility_cuts
 from gridhedge.formulations.recourse.evaluator import Recourse, add_blocks
+from gridhedge.formulations.recourse.kept_bases import KeptBases
 from gridhedge.formulations.results.result import WorstCase
 from gridhedge.formulations.sets.sample_based import Empirical
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.kernels.recourse.lp import Batch, Sums
 
 RECENT_WORST = 2
+WORTH_MERGING = 2e6  # the least work of a round, as `Clock.work` counts it
 
 
 class EmpiricalOracle(SetOracle):
@@ -34,6 +39,8 @@ class EmpiricalOracle(SetOracle):
             not self.mix and self.pairs.can_merge() and recourse.blocks.is_convex_in_xi
         )
         self._merged: SamplePairs | None = None
+        self._bases = KeptBases()
+        self._coarse: Floats | None = None  # the original group of each, if these are finer
         self._recent_worst: list[int] = []  # for CVaR at level 1, the latest worst samples
 
     def respond(self, x: Floats, effort: Effort, tolerance: float) -> Response:
@@ -45,14 +52,16 @@ class EmpiricalOracle(SetOracle):
                 value = float((self._merged.weight * batch.cost).sum())
                 return Response(cuts, value, np.inf, lambda: WorstCase(self.samples, self.weights))
         pairs, aux = self.pairs, len(self.cost)
+        before = self.recourse.clock.work
         batch, cuts = self._means(x, pairs, slopes=self._may_merge)
+        is_quick = 0 < self.recourse.clock.work - before < WORTH_MERGING
         totals = add_blocks(batch.cost.reshape(len(self.samples), -1))
         sample = np.arange(len(pairs.block)) // len(self.recourse.blocks)
         if totals.max() == np.inf:
             rays, failed = feasibility_cuts(self.recourse, x, pairs.block, pairs.point, batch, aux)
             return Response.infeasible(rays.joined(cuts), self.samples[np.unique(sample[failed])])
         if self._may_merge:
-            self._merged = pairs.merged(batch.slopes)
+            self._merged = None if is_quick else pairs.merged(batch.slopes)
 
         tail = tail_weights(totals, self.weights, self.level) if self.mix else 0 * self.weights
         weights = (1 - self.mix) * self.weights + self.mix * tail
@@ -78,6 +87,29 @@ class EmpiricalOracle(SetOracle):
         upper = value + (1 - self.mix) * float(self.weights @ gaps) + self.mix * gaps.max()
         return Response(cuts, value, upper, worst_case)
 
+    def finer(self, groups: int) -> "EmpiricalOracle":
+        """The sample average with about so many groups, and no merging."""
+        own, pairs = copy(self), self.pairs
+        parts = np.minimum(np.bincount(pairs.group), -(-groups // pairs.groups))
+        order, rank = np.argsort(pairs.group, kind="stable"), np.empty(len(pairs.group), int)
+        rank[order] = np.arange(len(order)) - np.searchsorted(pairs.group[order], pairs.group[order])
+        group = (np.cumsum(parts) - parts)[pairs.group] + rank % parts[pairs.group]
+        own.pairs = replace(pairs, group=group, groups=int(parts.sum()))
+        own.cost, own.lower = self.cost.repeat(parts), self.lower.repeat(parts)
+        own._may_merge, own._merged, own._bases = False, None, self._bases.fresh()
+        own._coarse = np.eye(pairs.groups).repeat(parts, axis=0)
+        return own
+
+    def to_keep(self, cuts: Cuts) -> Cuts:
+        """A finer oracle adds up its cuts within each of the original groups that they cover."""
+        if (coarse := self._coarse) is None:
+            return cuts
+        members = cuts.on_aux @ coarse
+        is_whole = members.sum(axis=0) == coarse.sum(axis=0)
+        is_ray, sums = ~members.any(axis=1), members.T[is_whole]
+        rays = Cuts(cuts.on_x[is_ray], members[is_ray], cuts.bound[is_ray])
+        return rays.joined(Cuts(sums @ cuts.on_x, np.eye(len(is_whole))[is_whole], sums @ cuts.bound))
+
     def _by_recent_worst(self, x: Floats) -> Response | None:
         """A cut for each of the latest worst samples, or None if a cost is not finite."""
         samples = self.samples[self._recent_worst]
@@ -96,7 +128,8 @@ class EmpiricalOracle(SetOracle):
     def _means(self, x: Floats, pairs: SamplePairs, slopes: bool = False) -> tuple[Batch, Cuts]:
         """Solve every pair, and cut the mean of each group whose costs are all finite."""
         sums = Sums(pairs.group, pairs.weight, pairs.groups)
-        batch = self.recourse.solve(x, pairs.block, pairs.point, sums=sums, slopes=slopes)
+        kept = self._bases if pairs is self.pairs else KeptBases()
+        batch = self.recourse.solve(x, pairs.block, pairs.point, sums=sums, kept=kept, slopes=slopes)
         with np.errstate(invalid="ignore"):
             means = totals_by(pairs.group, pairs.weight * batch.cost)
         finite = np.flatnonzero(np.isfinite(means) & (self.mix < 1))

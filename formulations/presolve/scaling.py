@@ -30,6 +30,7 @@ ZERO = -40.0  # and any side of a row
 WIDE = 18.0  # over which scaled costs and entries spread, unless there are penalties
 PENALTY = 20.0  # by which the median cost may exceed the ordinary ones
 STRICTER = (18.0, 9.0)  # than NEGLIGIBLE
+DOUBT = 60.0  # by which a fit counts as wider if it leaves out entries that may matter
 
 NOISE = 1e-12  # of the largest entry of a scaled row
 MOST_PERIODS = 8  # whose data choose the units
@@ -217,7 +218,7 @@ class _Graph:
         if negligible < NEGLIGIBLE:  # what it left out must turn out negligible, or else ordinary
             row, column, size = self.entries(NEGLIGIBLE)
             size -= log[row] - log[column]
-            largest += np.inf if np.any((size > -NEGLIGIBLE) & (size < -ALIKE)) else 0.0
+            largest += DOUBT if np.any((size > -NEGLIGIBLE) & (size < -ALIKE)) else 0.0
         return log, money, float(largest + (np.ptp(cost + log[paid]) if len(paid) else 0.0))
 
     def entries(self, negligible: float) -> tuple[Ints, Ints, Floats]:

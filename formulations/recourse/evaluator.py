@@ -1,12 +1,13 @@
 """Q(x, ξ) block by block."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
 
 from gridhedge.formulations.model.blocks import Blocks, find_blocks
 from gridhedge.formulations.model.two_stage import TwoStage
+from gridhedge.formulations.recourse.kept_bases import KeptBases
 from gridhedge.formulations.runtime.clock import Clock, OutOfTime
 from gridhedge.formulations.runtime.executor import Workers, new_name
 from gridhedge.kernels.base.arrays import Floats, Ints
@@ -16,6 +17,7 @@ from gridhedge.kernels.recourse.ordering import neighbour_order
 from gridhedge.kernels.recourse.socp import ConicRecourse
 
 SLICE_WORK = 1e9  # points × the work of one, between two looks at the clock
+PIVOT_WORK = 5.0  # nanoseconds for each variable
 HEAVY = 2000  # entries of an LP whose solve outlasts the Python around it
 WORKER_WORK = 2e7  # the least that repays a trip to a worker
 SLICE_POINTS = 1 << 16
@@ -56,6 +58,15 @@ class Recourse:
             )
         return self._lps[index]
 
+    @property
+    def pivot_work(self) -> float:
+        """Of one pivot on the largest block, as `Clock.work` counts it."""
+        return PIVOT_WORK * (100 + max(own.variables for own in self._linear_programs))
+
+    @cached_property
+    def _linear_programs(self) -> list[RecourseLP]:
+        return [self.linear_program(own) for own in range(len(self.blocks.families))]
+
     def linear_program(self, family: int) -> RecourseLP:
         """The kernel of a family without cones."""
         return cast(RecourseLP, self._lp(family))
@@ -68,14 +79,23 @@ class Recourse:
         *,
         sums: Sums | None = None,
         slots: Ints | None = None,
+        kept: KeptBases | None = None,
         **wanted: bool,
     ) -> Batch:
         """Solve block `block[k]` at `points[k]`. `wanted` names further fields of the batch.
 
         Duals and y are padded with zeros to the size of the largest block. On a heavy LP each
-        of the `slots` keeps a basis, for a point that returns with another plan.
+        of the `slots` keeps a basis, for a point that returns with another plan. `kept` does so
+        for every point, and must come with the same points each time.
         """
         shared = None if slots is not None else self._by_workers(x, block, points, sums, wanted)
+        if shared is None and kept and not self.blocks.has_cones:
+            lps = self._linear_programs
+            variables, before = max(lp.variables for lp in lps), sum(lp.pivots for lp in lps)
+            bases = kept.lend(len(block), variables) if len(block) > 1 else None
+            shared = self._here(x, block, points, sums, slots, wanted, bases)
+            pivots = kept.took((sum(lp.pivots for lp in lps) - before) / len(block))
+            self.clock.work += len(block) * (pivots + 0.3) * self.pivot_work
         batch = shared or self._here(x, block, points, sums, slots, wanted)
         if self.blocks.has_cones:
             np.maximum.at(self._duality_gap, block, batch.duality_gap)
@@ -111,6 +131,7 @@ class Recourse:
         sums: Sums | None,
         slots: Ints | None,
         wanted: dict[str, bool],
+        bases: Ints | None = None,
     ) -> Batch:
         family = self.blocks.family[block]
         slot = slots if slots is not None and self._keeps_bases else 0 * family
@@ -138,10 +159,14 @@ class Recourse:
                     variants = self.blocks.variant[block[k]]
                     place: dict[str, Any] = {"threads": threads, "slot": slot[k].max(initial=0)}
                     place["seconds"] = self.clock.left()
+                    if bases is not None:
+                        place["bases"] = bases[k, : cast(RecourseLP, lp).variables]
                     try:
                         batch = lp.solve(x, points[k], variants, sums=own, **place, **wanted)
                     except TimeoutError:
                         raise OutOfTime from None
+                    if bases is not None:
+                        bases[k, : place["bases"].shape[1]] = place["bases"]
                     pieces.append((k, batch))
             return pieces
 

@@ -27,6 +27,7 @@ class Clock:
         self._limit = math.inf if limit is None else limit
         self._phases: dict[str, float] = {}
         self._nested, self._kept, self._turn_ends = 0.0, 1.0, math.inf
+        self.work = 0.0  # of the simplex kernels, in about nanoseconds, but the same in every run
         self.cut_short = False  # set by a step that gives up early to keep within the limit
 
     def elapsed(self) -> float:

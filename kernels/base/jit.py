@@ -5,11 +5,13 @@ host program's thread settings stay as they were and several solves can run at o
 """
 
 import os
+import re
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from numbers import Integral
@@ -23,27 +25,28 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
+CALLS = {"gridhedge.kernels.recourse": "gridhedge.kernels.lp"}  # kernels of another package
+DECORATED = re.compile(rb"^@(kernel|lean|inner|intrinsic)", re.MULTILINE)
 
-def _source_checksum() -> int:
-    """Return a checksum of the kernels that others call. It goes into every compiled name.
+
+@cache
+def _source_checksum(package: str) -> int:
+    """Return a checksum of the package's kernels. It goes into every compiled name.
 
     Numba invalidates a cached function only when its own file changes, although the cache holds
     the code of its callees. The files are read through their loader, since they may be in a zip.
     """
-    checksum = 0
-    for package in (f"gridhedge.kernels.{name}" for name in ("lp", "conic", "recourse")):
-        for module in iter_modules(import_module(package).__path__, f"{package}."):
-            spec: Any = find_spec(module.name)
-            with suppress(AttributeError, OSError):  # a frozen program has no files, and no cache
-                checksum = zlib.crc32(spec.loader.get_data(spec.origin), checksum)
+    checksum = _source_checksum(CALLS[package]) if package in CALLS else 0
+    for module in iter_modules(import_module(package).__path__, f"{package}."):
+        spec: Any = find_spec(module.name)
+        with suppress(AttributeError, OSError):  # a frozen program has no files, and no cache
+            source = spec.loader.get_data(spec.origin)
+            checksum = zlib.crc32(source, checksum) if DECORATED.search(source) else checksum
     return checksum
 
 
-_CHECKSUM = _source_checksum()
-
-
 def _compile(function: Function, **options: bool) -> Function:
-    function.__qualname__ += f"_{_CHECKSUM:08x}"
+    function.__qualname__ += f"_{_source_checksum(function.__module__.rpartition('.')[0]):08x}"
     settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         return cast(Function, numba.njit(cache=True, **settings)(function))

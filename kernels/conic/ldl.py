@@ -25,14 +25,19 @@ class Pattern(NamedTuple):
     row_place: Ints
 
 
-def analyse(size: int, i: Ints, j: Ints) -> tuple[Pattern, Ints]:
-    """Return the symbolic factorisation for entries at (i, j) and (j, i), and their places."""
+def minimum_degree(size: int, i: Ints, j: Ints) -> Ints:
+    """Return each row's place in a pivot order with little fill, for entries at (i, j), (j, i)."""
     from scipy.sparse.linalg import splu  # slow to import
 
     graph = sparse.csc_array((np.ones(len(i)), (i, j)), (size, size))
     dominant = sparse.csc_array(graph + graph.T + sparse.eye_array(size) * (2.0 * len(i) + 1))
     options = {"SymmetricMode": True}
-    pivot = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
+    return np.asarray(splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c)
+
+
+def analyse(size: int, i: Ints, j: Ints, pivot: Ints | None = None) -> tuple[Pattern, Ints]:
+    """Return the symbolic factorisation for entries at (i, j) and (j, i), and their places."""
+    pivot = minimum_degree(size, i, j) if pivot is None else pivot
     low, high = np.sort([pivot[i], pivot[j]], axis=0).astype(np.int64)
     keys, place = np.unique(high * size + low, return_inverse=True)
     start, row = np.searchsorted(keys, size * np.arange(size + 1)), keys % size

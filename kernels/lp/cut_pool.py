@@ -16,6 +16,7 @@ from gridhedge.kernels.lp.simplex_checks import dual_value, ray_violation
 from gridhedge.kernels.lp.simplex_state import (
     INFEASIBLE,
     OPTIMAL,
+    PIVOTS,
     UNSOLVED,
     new_simplex,
     start_from,
@@ -120,8 +121,8 @@ def assemble(pool: Pool, fixed: int, rows: Ints, scale: Floats) -> tuple[Matrix,
 def solve_rows(
     pool: Pool, fixed: int, rows: Ints, side: Ints, cost: Floats, lower: Floats, upper: Floats,
     scale: Floats,
-) -> tuple[int, Floats, float, Ints]:  # fmt: skip
-    """Solve over some rows from the basis `side`, for a status, z, a lower bound and a basis."""
+) -> tuple[int, Floats, float, Ints, float]:  # fmt: skip
+    """Solve over some rows from the basis `side`: a status, z, a lower bound, a basis, the work."""
     matrix, row_scale = assemble(pool, fixed, rows, scale)
     lp, n = new_simplex(matrix), len(cost)
     for j in range(n):
@@ -144,7 +145,7 @@ def solve_rows(
     if status == OPTIMAL:
         bound = dual_value(matrix, lp, lp.reduced, 1.0)
         status = UNSOLVED if value - bound > 10 * TOLERANCE * size else status
-    return status, z, bound, lp.side
+    return status, z, bound, lp.side, (lp.scalars[PIVOTS] + 10) * len(matrix.row_value)
 
 
 @kernel

@@ -19,6 +19,7 @@ from gridhedge.kernels.solvers.certificates import cost_unit
 POOL_ENTRIES = 1 << 19  # beyond which the cuts that have been inactive longest are purged
 ROWS_PER_PASS = 64
 MAX_PASSES = 500
+CALL_WORK = 3e5  # of the Python around a solve, in nanoseconds
 FIRST_CUT = 1 << 32  # the id of the first cut; a fixed row's id is its index
 
 
@@ -49,6 +50,7 @@ class PooledLP:
         self.solver, self.threads = solver, threads
         self.scale = np.ones(len(self.cost))
         self.fixed = 0
+        self.work = 0.0  # of the last solve, in about nanoseconds
         index, none, dense = np.zeros(1, np.uint32), np.zeros(0), np.zeros((0, leading))
         self.pool = Pool(index, index[:0], none, dense, dense.T.copy(), none, none, none)
         self.basis = Basis(np.zeros(0, int), np.full(len(self.cost), AT_ZERO, np.int8))
@@ -117,14 +119,15 @@ class PooledLP:
 
     def solve(self, cutoff: float = math.inf, time_limit: float | None = None) -> LPAnswer:
         """Solve from `basis`. Once the bound reaches `cutoff`, z need not meet every row."""
-        self._solves += 1
+        self._solves, self.work = self._solves + 1, CALL_WORK
         n, reached = len(self.cost), -math.inf
         cold = self._ids[:0], self.basis.side[:n]
         rows, side = self._find(self.basis) or self._find(self._latest) or cold
         for _ in range(MAX_PASSES):
-            status, z, value, side = solve_rows(
+            status, z, value, side, work = solve_rows(
                 self.pool, self.fixed, rows, side, self.cost, self.lower, self.upper, self.scale
             )
+            self.work += work
             if status == INFEASIBLE:
                 return LPAnswer(Outcome.INFEASIBLE, z)
             if status != OPTIMAL:

@@ -84,11 +84,16 @@ class ReducedLP:
         if status == OPTIMAL and _lift(self.matrix, self._basis, lp, working, self._lp):
             lp.scalars[STATE] = COLD
             return True
-        side = working.side.copy()
-        side[working.members] = self._lp.side
-        start_from(lp, side)
+        start_from(lp, self.full_basis())
         self._savings += OVERHEAD
         return False
+
+    def full_basis(self) -> Ints:
+        """The basis of the full LP that the reduced LP's stands for."""
+        assert self._working is not None
+        side = self._working.side.copy()
+        side[self._working.members] = self._lp.side
+        return side
 
     @property
     def is_watching(self) -> bool:

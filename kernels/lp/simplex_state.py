@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints
-from gridhedge.kernels.base.jit import kernel
+from gridhedge.kernels.base.jit import kernel, lean
 from gridhedge.kernels.lp.basis_factor import Matrix
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, UNSOLVED = 0, 1, 2, 3
@@ -76,7 +76,7 @@ def new_simplex(matrix: Matrix) -> Simplex:
     )
 
 
-@kernel
+@lean
 def start_from(lp: Simplex, side: Ints) -> None:
     """Make `side` the basis of an LP whose bounds are set. One of the wrong size is ignored."""
     count = 0

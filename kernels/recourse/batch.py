@@ -16,6 +16,7 @@ from gridhedge.kernels.lp.basis_factor import BasisFactor, Matrix, Ordering, cle
 from gridhedge.kernels.lp.simplex import solve_lp
 from gridhedge.kernels.lp.simplex_checks import ray_violation
 from gridhedge.kernels.lp.simplex_state import (
+    BASIC,
     CROSSED,
     INFEASIBLE,
     NEW_COSTS,
@@ -25,6 +26,7 @@ from gridhedge.kernels.lp.simplex_state import (
     STATE,
     UNSOLVED,
     Simplex,
+    start_from,
 )
 from gridhedge.kernels.lp.standard_form import SETS_LOWER, SETS_UPPER, Folding
 from gridhedge.kernels.recourse.bunching import (
@@ -89,7 +91,8 @@ class Answers(NamedTuple):
 
     At an infeasible scenario, `value` is the violation of a Farkas ray, and the derivatives are
     those of the violation. Row `group[k]` of `sums` gains `share[k]` times the subgradient in x
-    at scenario k, if it has feasible recourse.
+    at scenario k, if it has feasible recourse. `bases[k]` is the scenario's last optimal basis,
+    from which it is solved; all BASIC stands for none.
     """
 
     status: Ints
@@ -101,6 +104,7 @@ class Answers(NamedTuple):
     sums: Floats
     group: Ints
     share: Floats
+    bases: Ints
 
 
 def new_loaded(folding: Folding, terms: Terms, x_size: int, xi_size: int) -> Loaded:
@@ -414,6 +418,17 @@ def _record_members(
     return hits
 
 
+@inner
+def _start_from_own(lp: Simplex, side: Ints) -> None:
+    nonbasic = 0
+    for j in range(len(side)):
+        nonbasic += side[j] != BASIC
+    if nonbasic:
+        start_from(lp, side)
+        for j in range(len(side)):
+            lp.weight[j] = 1.0
+
+
 @lean
 def solve_scenarios(
     matrix: Matrix,
@@ -432,7 +447,7 @@ def solve_scenarios(
 ) -> None:
     """Solve `scenarios[k]`, of variant `variants[k]`, for each k in `order`. x ends in a 1."""
     can_bunch = len(region.members) and not (
-        len(terms.D_value) or len(out.duals) or len(out.recourse)
+        len(terms.D_value) or len(out.duals) or len(out.recourse) or len(out.bases)
     )
     current, credit = -1, 0.0
     for place in range(len(order)):
@@ -447,6 +462,8 @@ def solve_scenarios(
         status = INFEASIBLE
         if _uncross(folding, terms, now, lp, x, variant):
             status = UNSOLVED
+            if len(out.bases):
+                _start_from_own(lp, out.bases[k])
             for _ in range(8 + len(lp.basic)):
                 found = solve_lp(matrix, factor, ordering, lp)
                 if found != INFEASIBLE or not relax_row(folding, terms, now, lp, x, variant):
@@ -454,6 +471,8 @@ def solve_scenarios(
                     break
         out.status[k] = status
         record_one(folding, terms, now, lp, x, variant, out, k)
+        for j in range(len(lp.side) if len(out.bases) and status == OPTIMAL else 0):
+            out.bases[k, j] = lp.side[j]
         credit += 0.03 * BUNCHING_COST  # so 3% of solves try bunching even if it saves nothing
         if can_bunch and status == OPTIMAL and credit > 0 and len(order) - place > 8:
             count = _gather(folding, now, region, scenarios, variants, order[place:], out.status)

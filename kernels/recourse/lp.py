@@ -13,7 +13,7 @@ from scipy import sparse
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask, Sparse, kernel_array
 from gridhedge.kernels.base.jit import run_each
 from gridhedge.kernels.lp.basis_factor import Matrix, new_factor
-from gridhedge.kernels.lp.reduced_tableau import REDUCE_FROM, ReducedLP, crash
+from gridhedge.kernels.lp.reduced_tableau import OVERHEAD, REDUCE_FROM, ReducedLP, crash
 from gridhedge.kernels.lp.simplex_checks import dual_value
 from gridhedge.kernels.lp.simplex_state import (
     COLD,
@@ -111,6 +111,12 @@ class RecourseLP:
         self.terms, self.sizes = terms, sizes
         self.work = len(self.matrix.row_start) ** 2  # for one scenario, at O(rows) pivots
         self._workers: dict[tuple[int, int], _Worker] = {}
+        self.variables = len(self.folding.lower)
+
+    @property
+    def pivots(self) -> float:
+        """The work of all solves so far, in pivots of the full LP."""
+        return sum(own.lp.scalars[PIVOTS] + own.other_work for own in self._workers.values())
 
     def solve(
         self,
@@ -122,6 +128,7 @@ class RecourseLP:
         slot: int = 0,
         seconds: float | None = None,
         sums: Sums | None = None,
+        bases: Ints | None = None,
         slopes: bool = False,
         duals: bool = False,
         recourse: bool = False,
@@ -130,6 +137,7 @@ class RecourseLP:
         """Solve at each row of `scenarios`, for the variant at the same place in `variants`.
 
         Each `slot` has its own bases, so that a scenario that recurs is warm-started from its last.
+        `bases` does so with a row for each scenario, which is overwritten.
         Raises `TimeoutError` if a scenario that needs HiGHS is not done within `seconds`.
         """
         count, deadline = len(scenarios), np.inf if seconds is None else monotonic() + seconds
@@ -148,6 +156,7 @@ class RecourseLP:
             sums=np.zeros((sums.count if sums else 0, self.sizes[0])),
             group=kernel_array(sums.group if sums else [], np.int64),
             share=kernel_array(sums.share if sums else []),
+            bases=np.zeros((0, 0), np.int8) if bases is None else bases,
         )
         order = neighbour_order(scenarios, variants) if count > 2 else np.arange(count)
 
@@ -216,10 +225,12 @@ class _Worker:
         self.is_large = rows >= LARGE
         self.session: Session | None = None
         self.deadline = np.inf
+        self.other_work = 0.0  # that of the reduced LP, in pivots of the full one
 
     def solve(self, x: Floats, xi: Floats, variants: Ints, order: Ints, out: Answers) -> None:
         if not self.is_large:
-            (self._by_reduced if self.reduced_lp else self._by_full)(x, xi, variants, order, out)
+            reduces = self.reduced_lp and not out.bases[order[:1] if len(out.bases) else []].any()
+            (self._by_reduced if reduces else self._by_full)(x, xi, variants, order, out)
         for k in order[out.status[order] == UNSOLVED]:
             if self.varies:
                 load_entries(self.matrix, self.varying, self.lp, xi[k])
@@ -256,7 +267,9 @@ class _Worker:
                 elif small.solve():
                     out.status[k] = OPTIMAL
                     record_one(*data, lifted, x, variants[k], out, k)
-                    order = order[1:]
+                    if len(out.bases):
+                        out.bases[k] = small.full_basis()
+                    order, self.other_work = order[1:], self.other_work + 2 * OVERHEAD
                     continue
             size = 1 if small.is_watching else len(self.region.members) or 8
             chunk, order = np.split(order, [size])

@@ -327,7 +327,8 @@ class ConicRecourse:
         least = self._elastic.by_kernel(*elastic) or self._elastic.by_solver(*elastic)
         if not isinstance(least, Outcome):
             y, z = least
-            if -sides @ z > TOLERANCE * (np.abs(sides) @ np.abs(z) + 0.1):
+            is_ray = z[2 * equal] < 0.5  # else t ≥ 0 is what binds, and the other duals are noise
+            if is_ray and -sides @ z > TOLERANCE * (np.abs(sides) @ np.abs(z) + 0.1):
                 ray = np.append(z[:equal] - z[equal : 2 * equal], z[2 * equal + 1 :])
                 return np.inf, nothing, ray
             relaxed = b + (max(y[-1], 0.0) + 0.1 * TOLERANCE) * self.inward  # y is interior

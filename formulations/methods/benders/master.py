@@ -108,6 +108,16 @@ class Master:
         self._last, self._expects_change = z, False
         return Relaxed(bound, z[: self.n], z[self.n :], lp.basis)
 
+    def solve_near(self, x: Floats, radius: float) -> Relaxed:
+        """Solve within a box around x. The bound holds only there."""
+        lp, own = self._lp, slice(self.n)
+        lower, upper = lp.lower[own].copy(), lp.upper[own].copy()
+        lp.lower[own], lp.upper[own] = np.maximum(lower, x - radius), np.minimum(upper, x + radius)
+        try:
+            return self.solve()
+        finally:
+            lp.lower[own], lp.upper[own] = lower, upper
+
     def program(self) -> tuple[Program, float] | None:
         """The full LP and the unit of its objective, once every cost has a cut."""
         lp = self._lp
@@ -177,6 +187,7 @@ class Master:
         if self._is_empty:
             return LPAnswer(Outcome.INFEASIBLE, np.zeros(0))
         answer = self._lp.solve(cutoff, self.clock.left())
+        self.clock.work += self._lp.work
         if answer.outcome == Outcome.STOPPED:
             raise OutOfTime
         return answer

@@ -89,7 +89,7 @@ class Separator:
             state.note_infeasible(response.worst_case().points)
         value = float((state.first.c * x).sum()) + response.value
         progress = self.master.add(cuts := state.eased(response.cuts, x), at)
-        state.note_cuts(cuts)
+        state.note_cuts(self.oracle.to_keep(cuts))
         if state.is_plan(x):
             exact = response.upper - response.value <= PROOF_SHARE * state.tolerance(value)
             state.offer(x, response, Effort.PROVE if exact else effort)

@@ -1,0 +1,83 @@
+"""When Benders is slow on a sample average with continuous x, go on from a subsample's optimum.
+
+The interior-point method solves the subsample, and a trust region then goes on with all samples.
+If that converges slowly too, the interior-point method gets them all. Each change is made when the
+work that has been counted exceeds a share of the forecast for the next method.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gridhedge.formulations.methods.benders.master import Master
+from gridhedge.formulations.methods.benders.nodes import Separator
+from gridhedge.formulations.methods.interior import Relaxation, solve_interior
+from gridhedge.formulations.methods.run import Run
+from gridhedge.formulations.methods.trust_region import trust_region
+from gridhedge.formulations.oracles.empirical import EmpiricalOracle
+
+WAIT = 0.25  # of the forecast for the subsample: the work that Benders gets first
+LEAST_WORK = 8e6  # of that, so that a short solve is not charged for the forecast
+SUBSAMPLE = 16, 512  # the least and the most pairs, and else one in so many as the first
+ROUGH = 1e-2  # the gap to which it is solved
+GROUPS = 8.0  # times the root of the number of pairs
+MOST_GROUPS = 400
+FEW_ROUNDS = 10  # of the trust region: it takes more on all but the easiest problems
+NEARLY = 10.0  # times the gap that is asked for, from which it is left to finish
+
+
+class Acceleration:
+    def __init__(self, run: Run, oracle: EmpiricalOracle) -> None:
+        self.run, self.oracle, self.count = run, oracle, len(oracle.pairs.block)
+        self.groups = min(int(GROUPS * math.sqrt(self.count)), self.count, MOST_GROUPS)
+        self._before = run.state.clock.work
+
+    @cached_property
+    def _relaxation(self) -> Relaxation:
+        return Relaxation(self.run.state.first, self.run.blocks)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of pairs that the interior-point method gets first."""
+        master = 25 * self.groups * self.run.problem.x_size**2 + 3e6
+        recourse = 10 * self.count * self.oracle.recourse.pivot_work
+        if self._relaxation.forecast(self.count) < FEW_ROUNDS * (master + recourse):
+            return self.count
+        return min(int(np.clip(self.count // SUBSAMPLE[0] // 8 * 8, *SUBSAMPLE)), self.count)
+
+    def is_due(self) -> bool:
+        spent = self.run.state.clock.work - self._before
+        if spent < LEAST_WORK or self.run.state.is_closed():
+            return False
+        return spent > WAIT * self._relaxation.forecast(self.size)
+
+    def finish(self) -> None:
+        """Try to close the gap."""
+        run, state = self.run, self.run.state
+        if self.size == self.count or self._from_subsample():
+            solve_interior(self._relaxation, self.oracle, state, run.context)
+            state.method = "interior" if state.is_closed() else state.method
+
+    def _from_subsample(self) -> bool:
+        """Returns whether the interior-point method should take over."""
+        state, pairs, clock = self.run.state, self.oracle.pairs, self.run.state.clock
+        total = pairs.weight.sum()
+        own = np.random.default_rng(0).choice(self.count, self.size, p=pairs.weight / total)
+        weight = np.full(self.size, total / self.size)
+        some = replace(
+            pairs, block=pairs.block[own], weight=weight, point=pairs.point[own], group=0 * own
+        )
+        with clock.phase("interior"):
+            found = next(self._relaxation.offers(some, ROUGH, self.run.context), None)
+        if found is None:
+            return False
+        finer = self.oracle.finer(self.groups)
+        master = Master(state.first, finer, self.run.context.solver, self.run.threads, clock)
+        separator = Separator(master, finer, state, lambda: False)
+        limit = clock.work + self._relaxation.forecast(self.count)
+        for _ in trust_region(separator, state.rounded(found[0])):
+            if clock.work > limit and state.open_gap() > NEARLY * state.tolerance(state.upper):
+                break
+        return not state.is_closed()

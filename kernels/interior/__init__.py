@@ -1,0 +1,1 @@
+"""An interior-point method for the extensive form of a two-stage LP."""

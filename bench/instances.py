@@ -17,6 +17,7 @@ from gridhedge.network.study.formulate import Formulation, formulate
 
 STOCHASTIC = {"uncertainty.model": "stochastic"}
 FEW_BUSES = 5
+BUS_SPREAD = 0.3  # of the logarithm of a bus's own value, around that of its class
 LOAD_MW = 3.715  # of the 33 buses
 PLAN = {
     "micro-turbine": ("bus 12", "bus 24", "bus 30"),
@@ -61,13 +62,16 @@ def generated_feeder(buses: int, seed: int = 0) -> Feeder:
     )  # fmt: skip
 
 
-def microgrid_year() -> Operation:
-    """The `microgrid` example under one plan."""
-    own = formulate(load_example("microgrid", STOCHASTIC))
+def microgrid_year(per_bus: bool = False) -> Operation:
+    """The `microgrid` example under one plan. `per_bus` gives each bus a load and an output."""
+    own = formulate(load_example("microgrid", STOCHASTIC | {"uncertainty.per_bus": per_bus}))
     x = np.zeros(own.problem.x_size)
     for each in own.grid.model.candidates:
         x[each.columns[[list(each.places).index(place) for place in PLAN[each.asset]]]] = 1
-    return Operation(own.problem, x, own.samples)
+    if not per_bus:
+        return Operation(own.problem, x, own.samples)
+    factors = np.random.default_rng(0).lognormal(0, BUS_SPREAD, own.samples.shape)
+    return Operation(own.problem, x, own.samples * factors)
 
 
 def microgrid_on(feeder: Feeder, changes: dict[str, Any] | None = None) -> Formulation:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.kernels.base.jit import lean
+from gridhedge.kernels.base.tiers import tiered
 
 
 class Stencil(NamedTuple):
@@ -23,6 +24,7 @@ class Stencil(NamedTuple):
     value: Floats
 
 
+@tiered
 @lean
 def stamp(
     block: Stencil, variants: Ints, xi: Floats, x: int, y: int, width: int,

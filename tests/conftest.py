@@ -4,6 +4,7 @@ import signal
 import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core has a worker of its own
+os.environ.setdefault("GRIDHEDGE_COMPILE", "1")  # or small problems would never reach the kernels
 # These need no simplex kernel, or other kernels than the first tests do.
 APART = "solvers/ series/ feeder/ network/io/ common/ worst_case/ pandapower power_flow _days"
 APART += " test_process test_command"

@@ -105,6 +105,10 @@ class SearchState:
         lower, upper = self.bounds()
         return upper - lower <= self.tolerance(upper)
 
+    def closing(self) -> float:
+        """The lower bound that would close the gap."""
+        return self.upper - self.tolerance(self.upper) * (1 - 1e-6)
+
     def bounds(self) -> tuple[float, float]:
         lower, upper = self.lower, self.upper
         if not self.is_exact:

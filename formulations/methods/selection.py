@@ -10,6 +10,8 @@ from gridhedge.formulations.model.two_stage import TwoStage
 from gridhedge.formulations.oracles.base import SetOracle
 from gridhedge.formulations.oracles.moments.oracle import MomentOracle
 from gridhedge.formulations.sets.canonical import as_known_mean
+from gridhedge.kernels.base.tiers import is_worth_compiling
+from gridhedge.kernels.recourse.batch import solve_scenarios
 
 METHODS = ("auto", "extensive", "benders", "ccg", "interior", "sdp", "affine", "lifted")
 RULES = METHODS[-2:]
@@ -43,7 +45,8 @@ def choose(method: str, run: Run) -> str:
         return "benders"
     few = risk.sample_count * len(run.blocks) <= max(2, problem.x_size // 10)
     few &= oracle.parts is None  # else it keeps a block's periods apart
-    if risk.sample_count * rows <= SMALL:
+    is_cold = not is_integer and not is_worth_compiling(solve_scenarios)
+    if risk.sample_count * rows <= (MOST_ROWS if is_cold else SMALL):
         return "extensive"
     if not few:
         return "benders"

@@ -8,7 +8,7 @@ from gridhedge.formulations.methods.bounds import SearchState, Stop
 from gridhedge.formulations.runtime.clock import OutOfTime
 
 PROGRESS = 0.8  # of the gap, to which it must shrink
-FRUITFUL = 0.95  # the same, for the turn of another method
+FRUITFUL = 0.05  # by which its logarithm must fall in the turn of another method
 PAUSE = 0.25  # seconds: the most that one step counts for, since it may include a compile
 MOST_SHARE = 4.0
 
@@ -28,22 +28,29 @@ class Watch:
             self.reset()
         return self._spent - self._since > max(self.patience, 0.5 * self._since)
 
+    def rate(self) -> float:
+        """By how much the logarithm of the gap has lately fallen in a second."""
+        return _fall(self._gap, self.state.open_gap()) / max(self._spent - self._since, 1e-9)
+
     def reset(self) -> None:
         self._since, self._gap = self._spent, self.state.open_gap()
 
 
 @dataclass
 class Alternative:
-    """A turn of `run` lasts a `share` of the time so far, which grows for as long as turns pay."""
+    """A turn of `run` lasts a `share` of the time so far, which grows for as long as turns pay.
+
+    A turn pays if it narrows the gap, and faster than the method that it interrupts.
+    """
 
     run: Callable[[], object]
     share: float
 
     def __post_init__(self) -> None:
-        self._least = self.share / 4
+        self._least = self.share / 16
 
-    def take_turn(self, state: SearchState) -> None:
-        clock, before = state.clock, state.open_gap()
+    def take_turn(self, state: SearchState, rate: float) -> None:
+        clock, before, start = state.clock, state.open_gap(), state.clock.elapsed()
         try:
             with clock.limited(max(self.share * clock.elapsed(), PAUSE)):
                 self.run()
@@ -51,5 +58,10 @@ class Alternative:
             raise
         except OutOfTime:
             clock.check()
-        pays = state.open_gap() < FRUITFUL * before and state.open_gap() < math.inf
-        self.share = min(3 * self.share, MOST_SHARE) if pays else max(self.share / 2, self._least)
+        pays = _fall(before, state.open_gap()) > max(FRUITFUL, rate * (clock.elapsed() - start))
+        self.share = min(3 * self.share, MOST_SHARE) if pays else max(self.share / 3, self._least)
+
+
+def _fall(before: float, after: float) -> float:
+    """Of the logarithm of a gap."""
+    return 0.0 if not after < before else math.log(before / after) if after > 0 else math.inf

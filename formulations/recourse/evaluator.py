@@ -13,7 +13,6 @@ from gridhedge.formulations.runtime.executor import Workers, new_name
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.kernels.base.jit import run_each
 from gridhedge.kernels.recourse.lp import Batch, RecourseLP, Sums
-from gridhedge.kernels.recourse.ordering import neighbour_order
 from gridhedge.kernels.recourse.socp import ConicRecourse
 
 SLICE_WORK = 1e9  # points × the work of one, between two looks at the clock
@@ -151,7 +150,7 @@ class Recourse:
                 if len(members) > step:  # so that each slice holds neighbours
                     variants = self.blocks.variant[block[members]]
                     keys = np.ascontiguousarray(points[members]), variants
-                    members = members[neighbour_order(*keys)]
+                    members = members[lp.order(*keys)]
                 for start in range(0, max(len(members), 1), step):
                     self.clock.check()
                     k = members[start : start + step]

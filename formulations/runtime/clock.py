@@ -1,10 +1,10 @@
 """The time limit of one solve, and its time by phase."""
 
 import math
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from gridhedge.kernels.base.tiers import now
 from gridhedge.kernels.solvers import Outcome, Solution
 
 
@@ -20,10 +20,10 @@ def finished(solution: Solution) -> Solution:
 
 
 class Clock:
-    """Counts from its creation."""
+    """Counts from its creation, except while a kernel is being compiled."""
 
     def __init__(self, limit: float | None = None) -> None:
-        self._start = time.perf_counter()
+        self._start = now()
         self._limit = math.inf if limit is None else limit
         self._phases: dict[str, float] = {}
         self._nested, self._kept, self._turn_ends = 0.0, 1.0, math.inf
@@ -31,7 +31,7 @@ class Clock:
         self.cut_short = False  # set by a step that gives up early to keep within the limit
 
     def elapsed(self) -> float:
-        return time.perf_counter() - self._start
+        return now() - self._start
 
     def left(self) -> float | None:
         """The seconds that remain, or None without a limit."""
@@ -77,11 +77,11 @@ class Clock:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Charge the time inside to `name`, apart from that of any phase nested in it."""
-        start, outer, self._nested = time.perf_counter(), self._nested, 0.0
+        start, outer, self._nested = now(), self._nested, 0.0
         try:
             yield
         finally:
-            spent = time.perf_counter() - start
+            spent = now() - start
             self._phases[name] = self._phases.get(name, 0.0) + spent - self._nested
             self._nested = outer + spent
 

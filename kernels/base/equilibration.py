@@ -4,6 +4,7 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask
 from gridhedge.kernels.base.jit import kernel
+from gridhedge.kernels.base.tiers import tiered
 
 ROUNDS = 3  # of iteratively reweighted least squares
 OUTLIER = 3.0  # binary orders of magnitude, beyond which an entry is an outlier
@@ -30,6 +31,7 @@ def significant(
     return np.asarray(log > -negligible)
 
 
+@tiered
 @kernel
 def balance_logs(row: Ints, column: Ints, log: Floats, nodes: int) -> tuple[Floats, Ints]:
     """Fit  log ≈ u[row] − u[column],  where rows and columns are numbered together.

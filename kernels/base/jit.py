@@ -8,9 +8,9 @@ import os
 import re
 import zlib
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -19,7 +19,6 @@ from pkgutil import iter_modules
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -70,23 +69,6 @@ def lean(function: Function) -> Function:
 def inner(function: Function) -> Function:
     """Compile a lean function that only kernels call. It compiles faster, having no wrapper."""
     return _compile(function, _nrt=False, no_cpython_wrapper=True)
-
-
-@contextmanager
-def on_compile(notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` the first time that a kernel has to be compiled and is not in the cache."""
-    waiting = [notify]
-
-    class Listener(event.Listener):  # type: ignore[misc]
-        def on_start(self, _: object) -> None:
-            if waiting:
-                waiting.pop()()
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Listener()):
-        yield
 
 
 def thread_count(threads: int | None) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.kernels.base.jit import inner, kernel
+from gridhedge.kernels.base.tiers import tiered
 from gridhedge.kernels.lp.markowitz_lu import (
     NONE,
     SPARE,
@@ -63,6 +64,7 @@ class Ordering(NamedTuple):
     nucleus: Nucleus
 
 
+@tiered
 @kernel
 def new_factor(matrix: Matrix) -> tuple[BasisFactor, Ordering]:
     """Allocate a factor for any basis of `matrix` whose fill is moderate."""

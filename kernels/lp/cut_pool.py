@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridhedge.kernels.base.arrays import Floats, Ints
+from gridhedge.kernels.base.arrays import Floats, Ints, Mask
 from gridhedge.kernels.base.jit import kernel
+from gridhedge.kernels.base.tiers import tiered
 from gridhedge.kernels.lp.basis_factor import Matrix, new_factor
 from gridhedge.kernels.lp.simplex import solve_lp
 from gridhedge.kernels.lp.simplex_checks import dual_value, ray_violation
 from gridhedge.kernels.lp.simplex_state import (
+    BASIC,
     INFEASIBLE,
     OPTIMAL,
     PIVOTS,
@@ -76,8 +78,13 @@ def violations(pool: Pool, fixed: int, working: Ints, z: Floats) -> tuple[Ints, 
 
 
 @kernel
-def assemble(pool: Pool, fixed: int, rows: Ints, scale: Floats) -> tuple[Matrix, Floats]:
-    """Return M = [A, I] for some rows, with z scaled by `scale`, and each row's own scale."""
+def assemble(
+    pool: Pool, fixed: int, rows: Ints, scale: Floats, is_used: Mask
+) -> tuple[Matrix, Floats]:
+    """Return M = [A, I] for some rows, with z scaled by `scale`, and each row's own scale.
+
+    A cut has no entry in a column that is not used.
+    """
     m, n, leading = len(rows), len(scale), len(pool.by_columns)
     nnz = m
     for i in rows:
@@ -86,16 +93,16 @@ def assemble(pool: Pool, fixed: int, rows: Ints, scale: Floats) -> tuple[Matrix,
     row_column, row_value = np.empty(nnz, np.uint32), np.empty(nnz)
     row_scale, end = np.ones(m), np.uint64(0)
     for r in range(m):
-        i, begin = rows[r], end
+        i, begin, largest = rows[r], end, 0.0
         if i >= fixed:
             dense = pool.by_rows[i - fixed]
             for j in range(leading):
                 row_column[end], row_value[end] = j, dense[j] * scale[j]
-                end += np.uint64(dense[j] != 0.0)
+                largest = max(largest, abs(dense[j] * scale[j]))
+                end += np.uint64((dense[j] != 0.0) & is_used[j])
         for p in range(pool.start[i], pool.start[i + 1]):
             row_column[end], row_value[end] = pool.column[p], pool.value[p] * scale[pool.column[p]]
             end += np.uint64(1)
-        largest = 0.0
         for p in range(begin, end):
             largest = max(largest, abs(row_value[p]))
             column_start[row_column[p] + 1] += 1
@@ -120,10 +127,16 @@ def assemble(pool: Pool, fixed: int, rows: Ints, scale: Floats) -> tuple[Matrix,
 @kernel
 def solve_rows(
     pool: Pool, fixed: int, rows: Ints, side: Ints, cost: Floats, lower: Floats, upper: Floats,
-    scale: Floats,
+    scale: Floats, reduced: Floats,
 ) -> tuple[int, Floats, float, Ints, float]:  # fmt: skip
-    """Solve over some rows from the basis `side`: a status, z, a lower bound, a basis, the work."""
-    matrix, row_scale = assemble(pool, fixed, rows, scale)
+    """Solve over some rows from the basis `side`: a status, z, a lower bound, a basis, the work.
+
+    `reduced` gets the reduced costs that the bound rests on.
+    """
+    is_used = np.empty(len(cost), np.bool_)
+    for j in range(len(cost)):
+        is_used[j] = side[j] == BASIC or lower[j] != 0.0 or upper[j] != 0.0
+    matrix, row_scale = assemble(pool, fixed, rows, scale, is_used)
     lp, n = new_simplex(matrix), len(cost)
     for j in range(n):
         lp.cost[j] = cost[j] * scale[j]
@@ -145,9 +158,12 @@ def solve_rows(
     if status == OPTIMAL:
         bound = dual_value(matrix, lp, lp.reduced, 1.0)
         status = UNSOLVED if value - bound > 10 * TOLERANCE * size else status
+        for j in range(n):
+            reduced[j] = lp.reduced[j] / scale[j]
     return status, z, bound, lp.side, (lp.scalars[PIVOTS] + 10) * len(matrix.row_value)
 
 
+@tiered
 @kernel
 def tighten(pool: Pool, fixed: int, integer: Ints, lower: Floats, upper: Floats) -> bool:
     """Propagate the fixed rows to the bounds of the `integer` columns. False if infeasible.

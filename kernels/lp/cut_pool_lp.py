@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask, Sparse
+from gridhedge.kernels.base.tiers import is_worth_compiling, without_kernels
 from gridhedge.kernels.lp.cut_pool import TOLERANCE, Pool, solve_rows, violations
 from gridhedge.kernels.lp.simplex_state import AT_ZERO, BASIC, INFEASIBLE, OPTIMAL
 from gridhedge.kernels.solvers import Outcome, Program, SolverError, solve_program, tolerances
@@ -31,11 +32,15 @@ class Basis(NamedTuple):
 
 
 class LPAnswer(NamedTuple):
-    """`bound` is a lower bound that rests on verified duals, or −inf."""
+    """`bound` is a lower bound that rests on verified duals, or −inf.
+
+    It rises by `reduced[j]` for each unit that z[j] lies from the bound which that sign selects.
+    """
 
     outcome: Outcome
     z: Floats
     bound: float = -math.inf
+    reduced: Floats | None = None
 
 
 class PooledLP:
@@ -120,13 +125,17 @@ class PooledLP:
     def solve(self, cutoff: float = math.inf, time_limit: float | None = None) -> LPAnswer:
         """Solve from `basis`. Once the bound reaches `cutoff`, z need not meet every row."""
         self._solves, self.work = self._solves + 1, CALL_WORK
-        n, reached = len(self.cost), -math.inf
+        if not is_worth_compiling(solve_rows):
+            with without_kernels():
+                return self._solve_full(time_limit)
+        n, reached, reduced = len(self.cost), -math.inf, np.zeros(len(self.cost))
         cold = self._ids[:0], self.basis.side[:n]
         rows, side = self._find(self.basis) or self._find(self._latest) or cold
         for _ in range(MAX_PASSES):
             status, z, value, side, work = solve_rows(
-                self.pool, self.fixed, rows, side, self.cost, self.lower, self.upper, self.scale
-            )
+                self.pool, self.fixed, rows, side, self.cost, self.lower, self.upper, self.scale,
+                reduced,
+            )  # fmt: skip
             self.work += work
             if status == INFEASIBLE:
                 return LPAnswer(Outcome.INFEASIBLE, z)
@@ -145,26 +154,34 @@ class PooledLP:
             if not len(new):
                 self._last_use[rows] = np.maximum(self._last_use[rows], self._solves)
                 self.basis = self._latest = Basis(self._ids[rows], side)
-                return LPAnswer(Outcome.OPTIMAL, z, value)
+                return LPAnswer(Outcome.OPTIMAL, z, value, reduced)
             rows = np.concatenate([rows, new])
             side = np.concatenate([side, np.full(len(new), BASIC, np.int8)])
         return self._solve_full(time_limit)
 
-    def program(self) -> Program:
-        """The full LP, with z divided by `scale`."""
-        pool, dense = self.pool, sparse.csr_array(self.cuts())
+    def program(self, most_cuts: int | None = None) -> Program:
+        """The LP with z divided by `scale`: whole, or relaxed to the cuts that were last in use."""
+        pool, leading, rows = self.pool, len(self.pool.by_columns), np.arange(len(self._ids))
+        if most_cuts is not None:
+            of_cuts = self._last_use[self.fixed :]
+            least = np.sort(of_cuts[np.isfinite(of_cuts)])[-most_cuts:].min(initial=np.inf)
+            rows = np.append(rows[: self.fixed], rows[self.fixed :][of_cuts >= least])
+        is_used = ((self.lower != 0) | (self.upper != 0))[:leading]
+        dense = sparse.csr_array(self.cuts()[rows[self.fixed :] - self.fixed] * is_used)
         dense.resize((dense.shape[0], len(self.cost)))
-        A = self._sparse() + sparse.vstack([sparse.csr_array((self.fixed, len(self.cost))), dense])
+        A = self._sparse()[rows]
+        A = A + sparse.vstack([sparse.csr_array((self.fixed, len(self.cost))), dense])
         A = A.multiply(self.scale).tocoo()
         largest = np.zeros(A.shape[0])
         np.maximum.at(largest, A.row, np.abs(A.data))
-        size = np.where(largest > 0, np.clip(pool.margin / TOLERANCE, 1e-6 * largest, largest), 1.0)
+        size = np.clip(pool.margin[rows] / TOLERANCE, 1e-6 * largest, largest)
+        size[largest == 0] = 1.0
         cost = self.cost * self.scale
         return Program(
             cost / cost_unit(cost),
             A.multiply(1 / size[:, None]).tocsr(),
-            pool.lower / size,
-            pool.upper / size,
+            pool.lower[rows] / size,
+            pool.upper[rows] / size,
             self.lower / self.scale,
             self.upper / self.scale,
         )

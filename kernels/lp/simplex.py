@@ -72,6 +72,18 @@ def price(matrix: Matrix, multipliers: Floats, out: Floats) -> None:
 
 
 @inner
+def _largest(values: Floats, sign: float) -> float:
+    """The largest of sign × values, and 0. Taken four at a time, no maximum waits for the last."""
+    most, whole = 0.0, len(values) // 4
+    for k in range(whole):
+        first = max(sign * values[4 * k], sign * values[4 * k + 1])
+        most = max(most, max(first, max(sign * values[4 * k + 2], sign * values[4 * k + 3])))
+    for j in range(4 * whole, len(values)):
+        most = max(most, sign * values[j])
+    return most
+
+
+@inner
 def _compute_duals(matrix: Matrix, factor: BasisFactor, lp: Simplex) -> None:
     for i in range(len(lp.basic)):
         lp.column[i] = lp.cost[lp.basic[i]]
@@ -83,14 +95,14 @@ def reduce_costs(matrix: Matrix, factor: BasisFactor, lp: Simplex) -> None:
     """Compute π and the reduced costs from the basic costs in `column`, and set the tolerances."""
     solve_backward(factor, lp.column)
     price(matrix, lp.column, lp.reduced)
-    least, most, largest_dual = np.inf, 0.0, 0.0
-    for i in range(len(lp.column)):  # duals can far exceed the costs, and so can their noise
-        largest_dual = max(largest_dual, abs(lp.column[i]))
+    # Duals can far exceed the costs, and so can their noise.
+    largest_dual = max(_largest(lp.column, 1.0), _largest(lp.column, -1.0))
     for j in range(len(lp.cost)):
         lp.reduced[j] = lp.cost[j] - lp.reduced[j]
-        size = abs(lp.cost[j])
-        most = max(most, size)
-        least = min(least, size if size > 0.0 else np.inf)
+    least, most = np.inf, 0.0
+    for j in range(len(lp.cost)):
+        if lp.cost[j] != 0.0:
+            least, most = min(least, abs(lp.cost[j])), max(most, abs(lp.cost[j]))
     if most == 0.0:
         least = most = 1.0
     lp.scalars[DUAL] = DUAL_TOLERANCE * least + NOISE * max(most, largest_dual)
@@ -114,19 +126,15 @@ def _compute_primal(matrix: Matrix, factor: BasisFactor, lp: Simplex, far: float
 
     Where that bound is `far` or more, the cost is shifted instead. Returns whether any was.
     """
-    tolerance = lp.scalars[DUAL]
-    shifted = False
-    forcing, largest = 0.0, 0.0
-    column = lp.column
-    clear(column)
-    for j in range(len(lp.z)):
-        lower, upper, side = lp.lower[j], lp.upper[j], lp.side[j]
-        forcing = max(forcing, lower, -upper)
-        if side == BASIC:
-            continue
-        reduced = lp.reduced[j]
+    tolerance, doubtful, shifted = lp.scalars[DUAL], 0, False
+    for j in range(len(lp.z)):  # without a branch, since most variables stay on their side
+        side, lower, upper = lp.side[j], lp.lower[j], lp.upper[j]
         value = lower if side == AT_LOWER else upper
-        if side == AT_ZERO or side * reduced < -tolerance or abs(value) >= far:
+        lp.z[j] = value = value if side != BASIC else 0.0
+        doubtful += (side == AT_ZERO) | (side * lp.reduced[j] < -tolerance) | (abs(value) >= far)
+    for j in range(len(lp.z) if doubtful else 0):
+        lower, upper, side, reduced = lp.lower[j], lp.upper[j], lp.side[j], lp.reduced[j]
+        if (side == AT_ZERO) | (side * reduced < -tolerance) | (abs(lp.z[j]) >= far):
             near = AT_LOWER if abs(lower) <= abs(upper) else AT_UPPER
             side = AT_LOWER if reduced > tolerance else AT_UPPER if reduced < -tolerance else near
             if (-lower if side == AT_LOWER else upper) >= far:
@@ -135,12 +143,19 @@ def _compute_primal(matrix: Matrix, factor: BasisFactor, lp: Simplex, far: float
                     lp.reduced[j] = 0.0 if side == AT_ZERO else -1e-3 * reduced
                     shifted = True
             lp.side[j] = side
-            value = lower if side == AT_LOWER else upper if side == AT_UPPER else 0.0
-        lp.z[j] = value
-        if value != 0.0:
-            largest = max(largest, abs(value))
-            for p in range(matrix.column_start[j], matrix.column_start[j + 1]):
-                column[matrix.column_row[p]] -= value * matrix.column_value[p]
+            lp.z[j] = lower if side == AT_LOWER else upper if side == AT_UPPER else 0.0
+    forcing, largest = max(_largest(lp.lower, 1.0), _largest(lp.upper, -1.0)), 0.0
+    column, count = lp.column, np.uint64(0)
+    clear(column)
+    for j in range(len(lp.z)):
+        lp.candidates[count] = j
+        count += np.uint64(lp.z[j] != 0.0)
+    for c in range(count):
+        k = lp.candidates[c]
+        value = lp.z[k]
+        largest = max(largest, abs(value))
+        for p in range(matrix.column_start[k], matrix.column_start[k + 1]):
+            column[matrix.column_row[p]] -= value * matrix.column_value[p]
     solve_forward(factor, column)
     for i in range(len(column)):
         lp.z[lp.basic[i]] = column[i]
@@ -194,24 +209,24 @@ def _choose_entering(matrix: Matrix, lp: Simplex, infeasibility: float) -> tuple
 
     The flips' effect on M z is gathered in `other`.
     """
-    count = 0
-    for j in range(len(lp.row)):
-        entry = lp.row[j]
-        if entry != 0.0:
-            side = lp.side[j]
-            lp.candidates[count] = j
-            is_eligible = (abs(entry) if side == AT_ZERO else -side * entry) > PIVOT
-            count += is_eligible & (lp.upper[j] > lp.lower[j])
-    flips = 0
+    found, count, flips, tolerance = np.uint64(0), 0, 0, lp.scalars[DUAL]
+    for j in range(len(lp.row)):  # without a branch, which no processor could predict
+        entry, side = lp.row[j], lp.side[j]
+        lp.candidates[found] = j
+        found += np.uint64((side * entry < -PIVOT) | ((side == AT_ZERO) & (entry > PIVOT)))
+    for c in range(np.int64(found)):
+        lp.candidates[np.uint64(count)] = k = lp.candidates[c]
+        count += (lp.upper[k] > lp.lower[k]) & (abs(lp.row[k]) > PIVOT)
     while count > 0:
         limit = np.inf
         for c in range(count):
             k = lp.candidates[c]
-            limit = min(limit, lp.scalars[DUAL] / abs(lp.row[k]) - lp.reduced[k] / lp.row[k])
+            room = tolerance - lp.reduced[k] * np.copysign(1.0, lp.row[k])
+            limit = min(limit, room / abs(lp.row[k]))
         best, size = 0, 0.0
         for c in range(count):
             k = lp.candidates[c]
-            if abs(lp.row[k]) > size and -lp.reduced[k] / lp.row[k] <= limit:
+            if (-lp.reduced[k] / lp.row[k] <= limit) & (abs(lp.row[k]) > size):
                 best, size = c, abs(lp.row[k])
         k = lp.candidates[best]
         width = lp.upper[k] - lp.lower[k]
@@ -239,7 +254,7 @@ def _dual_pivots(matrix: Matrix, factor: BasisFactor, lp: Simplex) -> int:
         for i in range(rows):
             j = lp.basic[i]
             violation = max(lp.lower[j] - lp.z[j], lp.z[j] - lp.upper[j])
-            if violation > lp.scalars[PRIMAL] and violation * violation > score * lp.weight[j]:
+            if (violation > lp.scalars[PRIMAL]) & (violation * violation > score * lp.weight[j]):
                 position, infeasibility, score = i, violation, violation * violation / lp.weight[j]
         if position < 0:
             return OPTIMAL
@@ -254,7 +269,8 @@ def _dual_pivots(matrix: Matrix, factor: BasisFactor, lp: Simplex) -> int:
         length = 0.0
         for i in range(len(lp.edge)):
             lp.edge[i] = side * lp.column[i]
-            length += lp.edge[i] * lp.edge[i]
+            if lp.edge[i] != 0.0:
+                length += lp.edge[i] * lp.edge[i]
         if flips:
             solve_forward(factor, lp.other)
             for i in range(rows):
@@ -267,9 +283,10 @@ def _dual_pivots(matrix: Matrix, factor: BasisFactor, lp: Simplex) -> int:
         if len(lp.edge):
             solve_forward(factor, lp.edge)
             for i in range(rows):
-                ratio, j = lp.column[i] * side / pivot, lp.basic[i]
-                change = ratio * (ratio * length - 2 * lp.edge[i])
-                lp.weight[j] = max(lp.weight[j] + change, 1e-4)
+                if lp.column[i] != 0.0:
+                    ratio, j = lp.column[i] * side / pivot, lp.basic[i]
+                    change = ratio * (ratio * length - 2 * lp.edge[i])
+                    lp.weight[j] = max(lp.weight[j] + change, 1e-4)
             lp.weight[entering] = max(length / (pivot * pivot), 1e-4)
         step = -lp.reduced[entering] / pivot
         if step > 0.0:
@@ -305,7 +322,7 @@ def _primal_pivots(matrix: Matrix, factor: BasisFactor, lp: Simplex) -> int:
         entering, gain = -1, lp.scalars[DUAL]
         for j in range(len(lp.z)):
             wrong = abs(lp.reduced[j]) if lp.side[j] == AT_ZERO else -lp.side[j] * lp.reduced[j]
-            if wrong > gain and lp.upper[j] > lp.lower[j]:
+            if (wrong > gain) & (lp.upper[j] > lp.lower[j]):
                 entering, gain = j, wrong
         if entering < 0:
             return OPTIMAL

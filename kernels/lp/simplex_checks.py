@@ -4,6 +4,7 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.kernels.base.jit import inner, lean
+from gridhedge.kernels.base.tiers import tiered
 from gridhedge.kernels.lp.basis_factor import Matrix
 from gridhedge.kernels.lp.simplex_state import (
     CHECK,
@@ -69,6 +70,7 @@ def is_ray(matrix: Matrix, lp: Simplex, entering: int, direction: float) -> bool
     return bool(good)
 
 
+@tiered
 @lean
 def dual_value(matrix: Matrix, lp: Simplex, reduced: Floats, weight: float) -> float:
     """Bound weight × c'z from below, by the multipliers that `reduced` holds for the slacks.

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.kernels.base.jit import kernel, lean
+from gridhedge.kernels.base.tiers import tiered
 from gridhedge.kernels.lp.basis_factor import Matrix
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, UNSOLVED = 0, 1, 2, 3
@@ -52,6 +53,7 @@ class Simplex(NamedTuple):
     edge: Floats
 
 
+@tiered
 @kernel
 def new_simplex(matrix: Matrix) -> Simplex:
     """Allocate a cold LP on `matrix`."""

@@ -12,6 +12,7 @@ from scipy import sparse
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask, Sparse
 from gridhedge.kernels.base.equilibration import significant
 from gridhedge.kernels.base.jit import kernel
+from gridhedge.kernels.base.tiers import tiered
 from gridhedge.kernels.lp.basis_factor import Matrix
 
 SETS_LOWER, SETS_UPPER = 1, 2
@@ -97,6 +98,7 @@ def _unsigned(matrix: Sparse) -> tuple[Ints, Ints, Floats]:
     return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
 
 
+@tiered
 @kernel
 def _balance_logs(row: Ints, column: Ints, log: Floats, m: int, n: int) -> tuple[Floats, Floats]:
     """Minimise Σ weight (log + row_log + column_log)² alternately. The cost row weighs little."""

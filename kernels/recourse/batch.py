@@ -12,6 +12,7 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.kernels.base.jit import inner, lean
+from gridhedge.kernels.base.tiers import tiered
 from gridhedge.kernels.lp.basis_factor import BasisFactor, Matrix, Ordering, clear
 from gridhedge.kernels.lp.simplex import solve_lp
 from gridhedge.kernels.lp.simplex_checks import ray_violation
@@ -283,6 +284,7 @@ def _uncross(folding: Folding, terms: Terms, now: Loaded, lp: Simplex, x: Floats
     return True
 
 
+@tiered
 @lean
 def relax_row(folding: Folding, terms: Terms, now: Loaded, lp: Simplex, x: Floats, v: int) -> bool:
     """If the ray in `row` is violated within tolerance, relax the row with its largest multiplier.
@@ -302,6 +304,7 @@ def relax_row(folding: Folding, terms: Terms, now: Loaded, lp: Simplex, x: Float
     return True
 
 
+@tiered
 @lean
 def record_one(
     folding: Folding,
@@ -318,7 +321,8 @@ def record_one(
     if status == OPTIMAL:
         total = 0.0
         for j in range(len(folding.scale)):
-            total += lp.cost[j] * lp.z[j]
+            if lp.cost[j] != 0.0:
+                total += lp.cost[j] * lp.z[j]
         out.value[k] = total
         for j in range(len(folding.scale) if len(out.recourse) else 0):
             out.recourse[k, j] = lp.z[j] * folding.scale[j]
@@ -485,11 +489,17 @@ def solve_scenarios(
             credit = min(credit - BUNCHING_COST, 20 * BUNCHING_COST)
 
 
+@tiered
 @lean
 def load_one(
-    folding: Folding, terms: Terms, now: Loaded, lp: Simplex, x: Floats, xi: Floats, variant: int
-) -> bool:
-    """Set the costs and bounds of `lp` for another solver. False if two bounds cross."""
-    _load_variant(folding, terms, now, lp, x, variant)
+    folding: Folding, terms: Terms, now: Loaded, lp: Simplex, x: Floats, xi: Floats, variant: int,
+    is_loaded: bool,
+) -> bool:  # fmt: skip
+    """Set the costs and bounds of `lp` for another solver. False if two bounds cross.
+
+    The variant `is_loaded` if it was the last to be, and at the same x.
+    """
+    if not is_loaded:
+        _load_variant(folding, terms, now, lp, x, variant)
     _load_scenario(folding, terms, now, lp, xi, variant)
     return _uncross(folding, terms, now, lp, x, variant)

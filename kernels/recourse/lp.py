@@ -5,13 +5,13 @@ feasibility cuts. The simplex kernel solves most scenarios, and HiGHS solves the
 """
 
 from dataclasses import dataclass, replace
-from time import monotonic
 
 import numpy as np
 from scipy import sparse
 
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask, Sparse, kernel_array
 from gridhedge.kernels.base.jit import run_each
+from gridhedge.kernels.base.tiers import is_worth_compiling, now, without_kernels
 from gridhedge.kernels.lp.basis_factor import Matrix, new_factor
 from gridhedge.kernels.lp.reduced_tableau import OVERHEAD, REDUCE_FROM, ReducedLP, crash
 from gridhedge.kernels.lp.simplex_checks import dual_value
@@ -36,15 +36,16 @@ from gridhedge.kernels.recourse.batch import (
     relax_row,
     solve_scenarios,
 )
-from gridhedge.kernels.recourse.bunching import new_region
+from gridhedge.kernels.recourse.bunching import MAX_DIMENSION, new_region
 from gridhedge.kernels.recourse.integer import branch_and_bound
-from gridhedge.kernels.recourse.ordering import neighbour_order
+from gridhedge.kernels.recourse.ordering import follow_nearest, neighbour_order
 from gridhedge.kernels.recourse.varying import FIXED, fold_varying, load_entries, solve_varying
 from gridhedge.kernels.solvers import Outcome, Program, Session, Solution, SolverError, tolerances
 from gridhedge.kernels.solvers.certificates import cost_unit
 from gridhedge.kernels.solvers.checks import widened
 
 LARGE = 20_000  # rows from which HiGHS's sparser pivots beat the kernel's
+VARIABLES_PER_COORDINATE = 8  # from which a search for the nearest scenario costs under a pivot
 MAX_WORK = 5e7  # pivots × variables of one solve, which cannot be interrupted
 MAX_RELAXATIONS = 20  # of rows that are violated within tolerance, for one scenario on HiGHS
 TIGHT = tolerances(1e-9)
@@ -140,7 +141,7 @@ class RecourseLP:
         `bases` does so with a row for each scenario, which is overwritten.
         Raises `TimeoutError` if a scenario that needs HiGHS is not done within `seconds`.
         """
-        count, deadline = len(scenarios), np.inf if seconds is None else monotonic() + seconds
+        count, deadline = len(scenarios), np.inf if seconds is None else now() + seconds
         scenarios, variants = kernel_array(scenarios), kernel_array(variants, np.int64)
         extended = np.append(x, 1.0)
         threads = max(1, min(threads, count, count * len(self.folding.lower) // WORK_PER_THREAD))
@@ -158,7 +159,8 @@ class RecourseLP:
             share=kernel_array(sums.share if sums else []),
             bases=np.zeros((0, 0), np.int8) if bases is None else bases,
         )
-        order = neighbour_order(scenarios, variants) if count > 2 else np.arange(count)
+        # The order means nothing to a scenario that has a basis of its own.
+        order = self.order(scenarios, variants, nearest=not shared.bases[:1].any())
 
         def work(thread: int) -> Floats:
             out = shared._replace(sums=np.zeros(shared.sums.shape)) if thread else shared
@@ -175,6 +177,16 @@ class RecourseLP:
         violation = np.where(infeasible, shared.value, 0.0)
         tables = shared.slopes, shared.duals, shared.recourse, shared.gradients
         return Batch(cost, violation, *tables, summed, np.zeros(count))
+
+    def order(self, scenarios: Floats, variants: Ints, nearest: bool = True) -> Ints:
+        """An order in which neighbours are alike. On a large LP, it pays to find the `nearest`."""
+        if len(scenarios) <= 2:
+            return np.arange(len(scenarios))
+        order, width = neighbour_order(scenarios, variants), scenarios.shape[1]
+        is_worth = nearest and MAX_DIMENSION < width < self.variables / VARIABLES_PER_COORDINATE
+        if is_worth and is_worth_compiling(solve_scenarios):
+            follow_nearest(scenarios, variants, order)
+        return order
 
     def solve_integer(
         self,
@@ -225,13 +237,22 @@ class _Worker:
         self.is_large = rows >= LARGE
         self.session: Session | None = None
         self.deadline = np.inf
+        self._each = 0.0  # seconds for a scenario, while the kernels are not compiled
         self.other_work = 0.0  # that of the reduced LP, in pivots of the full one
 
     def solve(self, x: Floats, xi: Floats, variants: Ints, order: Ints, out: Answers) -> None:
-        if not self.is_large:
+        while len(order) and not is_worth_compiling(solve_scenarios, len(order) * self._each):
+            with without_kernels():
+                start = now()
+                self._by_solver(x, xi, variants, order[:1], out)
+            order, self._each = order[1:], min(self._each or np.inf, now() - start)
+        if len(order) and not self.is_large:
             reduces = self.reduced_lp and not out.bases[order[:1] if len(out.bases) else []].any()
             (self._by_reduced if reduces else self._by_full)(x, xi, variants, order, out)
-        for k in order[out.status[order] == UNSOLVED]:
+        self._by_solver(x, xi, variants, order[out.status[order] == UNSOLVED], out)
+
+    def _by_solver(self, x: Floats, xi: Floats, variants: Ints, order: Ints, out: Answers) -> None:
+        for k in order:
             if self.varies:
                 load_entries(self.matrix, self.varying, self.lp, xi[k])
                 self.session = None
@@ -239,7 +260,7 @@ class _Worker:
                 z=self.lp.z.copy(), reduced=self.lp.reduced.copy(), basic=self.lp.basic[:0]
             )
             state, status = (self.folding, self.terms, self.now, lp, x), INFEASIBLE
-            if load_one(*state, xi[k], variants[k]):
+            if load_one(*state, xi[k], variants[k], False):
                 status = self._by_highs(lp.z, lp.reduced)
                 for _ in range(MAX_RELAXATIONS):
                     if status != INFEASIBLE or not relax_row(*state, variants[k]):
@@ -258,10 +279,11 @@ class _Worker:
     def _by_reduced(self, x: Floats, xi: Floats, variants: Ints, order: Ints, out: Answers) -> None:
         small, lp, data = self.reduced_lp, self.lp, (self.folding, self.terms, self.now)
         assert small is not None
-        lifted = lp._replace(basic=lp.basic[:0])
+        lifted, last = lp._replace(basic=lp.basic[:0]), -1
         while len(order):
             k, is_cold = order[0], lp.scalars[STATE] == COLD
-            if (small.is_ready or is_cold) and load_one(*data, lp, x, xi[k], variants[k]):
+            is_loaded, last = bool(variants[k] == last), -1
+            if (small.is_ready or is_cold) and load_one(*data, lp, x, xi[k], variants[k], is_loaded):
                 if not small.is_ready:
                     crash(self.matrix, self.folding, lp)
                 elif small.solve():
@@ -269,7 +291,8 @@ class _Worker:
                     record_one(*data, lifted, x, variants[k], out, k)
                     if len(out.bases):
                         out.bases[k] = small.full_basis()
-                    order, self.other_work = order[1:], self.other_work + 2 * OVERHEAD
+                    order, last = order[1:], variants[k]
+                    self.other_work += 2 * OVERHEAD
                     continue
             size = 1 if small.is_watching else len(self.region.members) or 8
             chunk, order = np.split(order, [size])
@@ -325,7 +348,7 @@ class _Worker:
         )
 
     def _in_time(self, session: Session) -> Solution:
-        left = max(self.deadline - monotonic(), 0.0) if self.deadline < np.inf else None
+        left = max(self.deadline - now(), 0.0) if self.deadline < np.inf else None
         solution = session.solve(time_limit=left).unless_interrupted()
         if solution.outcome == Outcome.STOPPED and left is not None:
             raise TimeoutError

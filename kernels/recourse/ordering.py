@@ -4,10 +4,13 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.kernels.base.jit import kernel
+from gridhedge.kernels.base.tiers import tiered
 
 BITS = 14  # of the key, so that one counting pass sorts it
+LOOK_AHEAD = 400
 
 
+@tiered
 @kernel
 def neighbour_order(scenarios: Floats, variants: Ints) -> Ints:
     """Sort by variant, and within it along a Gray-code space-filling curve.
@@ -38,6 +41,40 @@ def neighbour_order(scenarios: Floats, variants: Ints) -> Ints:
             key[k] = 2 * key[k] + parity
             a = a + 1 if a + 1 < axes else 0
     return _stable_order(variants, _stable_order(key, np.arange(count)))
+
+
+@kernel
+def follow_nearest(scenarios: Floats, variants: Ints, order: Ints) -> None:
+    """Improve `order` in place: each scenario is followed by the nearest of the next few hundred.
+
+    A curve through a few sums of the coordinates says little about many of them.
+    """
+    count, width = scenarios.shape
+    table = np.empty((width, count), np.float32)  # standardised, by columns
+    for j in range(width):
+        mean, spread = 0.0, 1e-300
+        for k in range(count):
+            mean += scenarios[k, j] / count
+        for k in range(count):
+            spread += abs(scenarios[k, j] - mean) / count
+        for k in range(count):
+            table[j, k] = (scenarios[order[k], j] - mean) / spread
+    distance = np.empty(LOOK_AHEAD, np.float32)
+    for k in range(1, count - 1):
+        end = k
+        while end < min(count, k + LOOK_AHEAD) and variants[order[end]] == variants[order[k]]:
+            distance[end - k] = 0.0
+            end += 1
+        for j in range(width):
+            here, others = table[j, k - 1], table[j, k:end]
+            for n in range(len(others)):
+                distance[n] += (others[n] - here) ** 2
+        best = 0
+        for n in range(end - k):
+            best = n if distance[n] < distance[best] else best
+        order[k], order[k + best] = order[k + best], order[k]
+        for j in range(width):
+            table[j, k], table[j, k + best] = table[j, k + best], table[j, k]
 
 
 @kernel

@@ -153,6 +153,7 @@ class ConicRecourse:
         (m, n), self.terms, self.sizes, self.work = F.shape, terms, sizes, 300 * F.nnz + 1
         self._linear = RecourseLP(F, equality, y_bounds, terms, sizes)
         self._linear.folding.sense[np.delete(cones.rows, cones.starts)] = 0  # they bound nothing
+        self.order = self._linear.order
         self._backoff = self._calls = 0
         self.cones_are_inactive = False  # whether the LP relaxation solved all of the last call
         self.unit = equilibrate(F, np.zeros(n))[1]

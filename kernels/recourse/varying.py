@@ -7,6 +7,7 @@ from scipy import sparse
 
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask, Sparse
 from gridhedge.kernels.base.jit import lean
+from gridhedge.kernels.base.tiers import tiered
 from gridhedge.kernels.lp.basis_factor import BasisFactor, Matrix, Ordering
 from gridhedge.kernels.lp.simplex_state import STATE, UNFACTORED, Simplex
 from gridhedge.kernels.lp.standard_form import Folding, fold
@@ -53,6 +54,7 @@ def fold_varying(
     return matrix, folding, Varying(in_rows, in_columns, base * scale, start, *terms)
 
 
+@tiered
 @lean
 def load_entries(matrix: Matrix, varying: Varying, lp: Simplex, xi: Floats) -> None:
     for p in range(len(varying.base)):

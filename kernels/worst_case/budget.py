@@ -4,8 +4,10 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.kernels.base.jit import kernel
+from gridhedge.kernels.base.tiers import tiered
 
 
+@tiered
 @kernel
 def farthest_deviations(
     directions: Floats, down: Floats, up: Floats, group: Ints, budget: Floats
@@ -27,6 +29,7 @@ def farthest_deviations(
     return deviations
 
 
+@tiered
 @kernel
 def worst_decrease(
     start: Ints, column: Ints, slope: Floats, coordinate: Ints, group: Ints, budget: Floats

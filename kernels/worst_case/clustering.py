@@ -4,8 +4,10 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.kernels.base.jit import kernel
+from gridhedge.kernels.base.tiers import tiered
 
 
+@tiered
 @kernel
 def split_clusters(
     label: Ints, weight: Floats, scenarios: Floats, slopes: Floats, levels: int

@@ -4,8 +4,10 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.kernels.base.jit import kernel
+from gridhedge.kernels.base.tiers import tiered
 
 
+@tiered
 @kernel
 def best_step_lengths(lengths: Floats, value: Floats, rate: Floats) -> Floats:
     """For each column, estimate the step length of the maximum from values and derivatives.

@@ -11,6 +11,7 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.kernels.base.jit import inner, kernel
+from gridhedge.kernels.base.tiers import tiered
 
 
 class Pairs(NamedTuple):
@@ -55,6 +56,7 @@ def _gain(pairs: Pairs, k: int, slope: Floats, dual: float) -> float:
     return total
 
 
+@tiered
 @kernel
 def _best_displacements(
     pairs: Pairs, pieces: DualPieces, dual: float, todo: Ints, out: Transport

@@ -5,6 +5,7 @@ and each round starts them afresh. The incumbent is kept while it is within the 
 rounds to converge.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gridhedge.formulations.api.solve import solve
-from gridhedge.formulations.results.result import Callback, Result, Status
+from gridhedge.formulations.results.result import Callback, Iteration, Result, Status
 from gridhedge.formulations.runtime.clock import Clock
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.kernels.base.jit import thread_count
@@ -26,6 +27,8 @@ from gridhedge.network.study.study import Study
 ROUNDS = 10
 LOOSE_GAP = 0.02  # the first plans serve only to move the point
 LOOSE_ROUNDS = 2
+LONG_PROOF = 150  # iterations after a new plan, from which the point moves to it first
+SPARE_ROUNDS = 3  # the last ones, which are never cut short
 LOSS_ERROR = 0.01
 VOLTAGE_ERROR = 5e-4  # p.u.
 CUT_SHORT = "stopped before the successive linearisation had converged"
@@ -66,6 +69,24 @@ class Solved:
     steps: tuple[Round, ...] = ()
 
 
+class _NewPlan:
+    """A callback that stops a long proof for a plan which the operating point was not made for."""
+
+    def __init__(self, callback: Callback | None) -> None:
+        self.callback, self.has_stopped = callback, False
+        self._upper: float | None = None
+        self._improved = math.inf  # the last iteration to find a better plan
+
+    def __call__(self, step: Iteration) -> bool:
+        if self.callback and self.callback(step):
+            return True
+        if self._upper is not None and step.upper_bound < self._upper:
+            self._improved = step.number
+        self._upper = step.upper_bound
+        self.has_stopped = step.number > self._improved + LONG_PROOF
+        return self.has_stopped
+
+
 def solve_study(study: Study, callback: Callback | None, executor: Any = None) -> Solved:
     """Ctrl-C, like the time limit, returns the last plan whose round has finished."""
     last: Solved | None = None
@@ -91,11 +112,11 @@ def _rounds(study: Study, callback: Callback | None, executor: Any) -> Iterator[
     settings, clock = study.tables.solver, Clock(study.tables.solver.time_limit_s)
     loose, threads = max(settings.gap, LOOSE_GAP), thread_count(settings.threads)
 
-    def run(own: Formulation, start: Floats | None, gap: float) -> Solved:
+    def run(own: Formulation, start: Floats | None, gap: float, watch: Callback | None) -> Solved:
         method = own.rule or settings.method
         memory = study.tables.uncertainty.memory_hours if own.rule else None
         with about(f"{study.path}: solver"):
-            options = method, settings.solver, gap, clock.left(), threads, executor, callback
+            options = method, settings.solver, gap, clock.left(), threads, executor, watch
             result = solve(own.problem, own.uncertainty, *options, memory=memory, start=start)
         if result.x is None:
             return Solved(own, result)
@@ -104,11 +125,13 @@ def _rounds(study: Study, callback: Callback | None, executor: Any) -> Iterator[
     formulation, start = formulate(study), None
     gap = settings.gap if formulation.point is None else loose
     for number in range(1, ROUNDS + 1):
-        solved = run(formulation, start, gap)
+        may_move = start is not None and number < ROUNDS - SPARE_ROUNDS
+        watch = _NewPlan(callback)
+        solved = run(formulation, start, gap, watch if may_move else callback)
         unplanned = number == 1 and formulation.point and formulation.grid.model.links
         if unplanned and solved.result.status == Status.INFEASIBLE:
             # The losses before planning may be all that violates a yearly limit.
-            guide = run(formulation.without_yearly_rows(), None, loose)
+            guide = run(formulation.without_yearly_rows(), None, loose, callback)
             if guide.dispatcher:
                 point = _fit(guide.dispatcher, number)[1]
                 formulation, start = formulate(study, point or formulation.point), guide.result.x
@@ -117,9 +140,10 @@ def _rounds(study: Study, callback: Callback | None, executor: Any) -> Iterator[
             yield solved
             return
         fit, point = _fit(solved.dispatcher, number)
-        yield replace(solved, linearisation=fit)
+        solved = replace(solved, linearisation=fit)
+        yield _with_status(solved, Status.STOPPED, CUT_SHORT) if watch.has_stopped else solved
         is_final = gap == settings.gap and (fit.settled or not point)
-        if is_final or solved.result.status == Status.STOPPED:
+        if (is_final or solved.result.status == Status.STOPPED) and not watch.has_stopped:
             return
         gap = settings.gap if fit.settled or number >= LOOSE_ROUNDS else gap
         formulation, start = formulate(study, point or formulation.point), solved.result.x

@@ -21,7 +21,7 @@ from rich.text import Text
 from gridhedge import Iteration, SolverError, __version__, load, read_smps, solve, verify
 from gridhedge.bench import command as bench
 from gridhedge.formulations.io.smps.read import is_smps
-from gridhedge.kernels.base.jit import on_compile
+from gridhedge.kernels.base.tiers import on_compile
 from gridhedge.kernels.solvers.worker import has_abandoned
 from gridhedge.network.examples import list_examples, write_example
 from gridhedge.network.planning.compare import Comparison, compare

@@ -15,6 +15,8 @@ import numpy as np
 from gridhedge.formulations.methods.benders.branching import Branching
 from gridhedge.formulations.methods.benders.heuristics import LocalSearch
 from gridhedge.formulations.methods.benders.integer_master import (
+    FEW_FREE,
+    Neighbourhood,
     NoIntegerPlan,
     solve_integer_master,
 )
@@ -46,9 +48,10 @@ class _Fallbacks:
 
     def check(self, is_stuck: bool = False) -> None:
         if is_stuck or self._watch.is_stalled():
+            rate = self._watch.rate()
             for own in self.alternatives:
                 if not self.state.is_closed():
-                    own.take_turn(self.state)
+                    own.take_turn(self.state, rate)
             self._watch.reset()
 
 
@@ -61,12 +64,14 @@ def search(
         if state.is_closed():
             return Status.APPROXIMATE
         root = _root(separator, core)
-        if len(separator.master.integers):
+        near = Neighbourhood(separator, root, solver, threads)
+        if count := len(separator.master.integers):
             by_milp = partial(solve_integer_master, separator, root, solver, threads)
-            share = 1.0 if len(separator.master.integers) <= FEW_INTEGERS else 0.1
-            fallbacks.alternatives.append(Alternative(by_milp, share))
+            fallbacks.alternatives.append(Alternative(by_milp, 0.5 if count <= FEW_INTEGERS else 0.05))
+            if count > FEW_FREE:
+                fallbacks.alternatives.insert(0, Alternative(near.search, 0.5))
         with suppress(NoIntegerPlan):
-            if _branch(separator, root, fallbacks):
+            if _branch(separator, root, fallbacks, near):
                 return Status.APPROXIMATE
     return Status.APPROXIMATE if state.incumbent else Status.INFEASIBLE
 
@@ -124,13 +129,14 @@ def _root(separator: Separator, core: Floats) -> Node:
     return Node(state.lower, lower, upper)
 
 
-def _branch(separator: Separator, root: Node, fallbacks: _Fallbacks) -> bool:
+def _branch(separator: Separator, root: Node, fallbacks: _Fallbacks, near: Neighbourhood) -> bool:
     """Best-first search. False if every node is infeasible.
 
     A node is never pruned by its bound, since a proof may yet show that the best plan costs more.
     """
     state, local = separator.state, LocalSearch(separator, root)
     nodes, settled = [root], math.inf  # the least bound of the nodes that nothing can raise
+    dropped = math.inf  # and that of the parts that reduced costs have ruled out
     if state.preferred and not state.plans and local.count:
         local.repair(np.frombuffer(state.preferred))
     while not state.is_closed():
@@ -142,9 +148,10 @@ def _branch(separator: Separator, root: Node, fallbacks: _Fallbacks) -> bool:
             if settled < math.inf:
                 separator.step_off_kink()
                 fallbacks.check(is_stuck=True)
-            return bool(nodes) or settled < math.inf
+            return bool(nodes) or min(settled, dropped) < math.inf
         node = heapq.heappop(nodes)
-        found = _expand(separator, node, cutoff)
+        found, lost = _expand(separator, node, cutoff, near)
+        dropped = min(dropped, lost)
         if found.chosen is not None:
             for up in (False, True):
                 heapq.heappush(nodes, node.child(found.chosen, found.values[found.chosen], up))
@@ -152,7 +159,7 @@ def _branch(separator: Separator, root: Node, fallbacks: _Fallbacks) -> bool:
             settled = min(settled, node.bound)
         elif node.bound < math.inf:
             heapq.heappush(nodes, node)
-        if (lower := min(nodes[0].bound if nodes else math.inf, settled)) < math.inf:
+        if (lower := min(nodes[0].bound if nodes else math.inf, settled, dropped)) < math.inf:
             state.report("tree", lower)
         if found.chosen is not None and local.work <= HEURISTIC_SHARE * separator.work:
             local.start_from(node, found.values)
@@ -165,17 +172,20 @@ def _cutoff(state: SearchState) -> float:
     """The bound from which a node need not be expanded."""
     if (candidate := state.candidate) is None:
         return math.inf
-    closing = state.upper - state.tolerance(state.upper) * (1 - 1e-6)
-    if closing <= candidate.value:
+    if (closing := state.closing()) <= candidate.value:
         return closing
     return candidate.value - (1 - PROOF_SHARE) * state.tolerance(candidate.value)
 
 
-def _expand(separator: Separator, node: Node, cutoff: float) -> NodeOutcome:
-    """Add cuts at a node, update the pseudo-costs, and choose what to branch on."""
+def _expand(
+    separator: Separator, node: Node, cutoff: float, near: Neighbourhood
+) -> tuple[NodeOutcome, float]:
+    """Add cuts at a node, and choose what to branch on. Also returns the bound from `fix`."""
     before = node.bound
     found = separator.cut(node, cutoff, ROUNDS)
     separator.learn(node, before)
     if found.chosen is None or separator.branching.choose(found.values) is None:
-        return found
-    return found._replace(chosen=separator.choose(node, found.values, cutoff))
+        return found, math.inf
+    near.note()
+    lost = separator.fix(node)
+    return found._replace(chosen=separator.choose(node, found.values, cutoff)), lost

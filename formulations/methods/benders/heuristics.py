@@ -81,6 +81,7 @@ class LocalSearch:
         """
         rule, failures = next(self._rules), 0
         waiting: list[Node] = []
+        seen: set[bytes] = set()
         node = self._near(node, values)
         while failures < DEAD_ENDS and len(waiting) < 4 * self.count:
             if self.separator.branching.choose(values) is None:
@@ -96,7 +97,10 @@ class LocalSearch:
                 failures += node is released or all(node is not child for child in children)
             else:
                 break
+            if node is released and values.tobytes() in seen:
+                break
             if node is released:
+                seen.add(values.tobytes())
                 node, failures = self._near(node, values), failures + 1
             waiting = [other for other in waiting if other is not released]
         return None

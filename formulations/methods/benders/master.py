@@ -29,6 +29,7 @@ class Relaxed(NamedTuple):
     x: Floats
     aux: Floats
     basis: Basis
+    reduced: Floats | None = None  # the reduced costs that the bound rests on
 
 
 class Master:
@@ -97,16 +98,16 @@ class Master:
         lp = self._lp
         with self.clock.phase("master"):
             proven = bool(self._covered[self.oracle.cost > 0].all())
-            outcome, z, bound = self._run(cutoff if proven else math.inf)
+            outcome, z, bound, reduced = self._run(cutoff if proven else math.inf)
             if outcome in (Outcome.UNBOUNDED, Outcome.INACCURATE):
-                proven, (outcome, z, bound) = False, self._within_box()
+                proven, (outcome, z, bound, reduced) = False, self._within_box()
         if outcome == Outcome.INFEASIBLE:
             return Relaxed(math.inf, z[:0], z[:0], lp.basis)
         bound = bound if proven else -math.inf
         z = np.clip(np.where(np.abs(z) < NOISE * lp.scale, 0.0, z), lp.lower, lp.upper)
         self._unmoved = (self._unmoved + self._expects_change) * np.array_equal(z, self._last)
         self._last, self._expects_change = z, False
-        return Relaxed(bound, z[: self.n], z[self.n :], lp.basis)
+        return Relaxed(bound, z[: self.n], z[self.n :], lp.basis, reduced)
 
     def solve_near(self, x: Floats, radius: float) -> Relaxed:
         """Solve within a box around x. The bound holds only there."""
@@ -118,11 +119,25 @@ class Master:
         finally:
             lp.lower[own], lp.upper[own] = lower, upper
 
-    def program(self) -> tuple[Program, float] | None:
-        """The full LP and the unit of its objective, once every cost has a cut."""
+    def fixed_by_reduced_costs(self, last: Relaxed, cutoff: float) -> tuple[Floats, Floats, float]:
+        """Bounds on the integers, beyond which the last LP costs `cutoff`; and how much at least."""
+        lower, upper = self._lp.lower[self.integers], self._lp.upper[self.integers]
+        if last.reduced is None or not 0 < (room := cutoff - last.bound) < math.inf:
+            return lower, upper, math.inf
+        reduced = last.reduced[self.integers]
+        rate = np.maximum(np.abs(reduced), 1e-6 * room)
+        steps = np.ceil(room / rate) - 1
+        is_fixed = (steps < upper - lower) & (rate > 1e-6 * room)
+        least = last.bound + float((rate * (steps + 1)).min(where=is_fixed, initial=math.inf))
+        with np.errstate(invalid="ignore"):
+            raised = np.where(is_fixed & (reduced < 0), upper - steps, lower)
+            return raised, np.where(is_fixed & (reduced > 0), lower + steps, upper), least
+
+    def program(self, most_cuts: int | None = None) -> tuple[Program, float] | None:
+        """The LP and the unit of its objective, once every cost has a cut."""
         lp = self._lp
         is_covered = self._covered[self.oracle.cost > 0].all()
-        return (lp.program(), cost_unit(lp.cost * lp.scale)) if is_covered else None
+        return (lp.program(most_cuts), cost_unit(lp.cost * lp.scale)) if is_covered else None
 
     def interior(self) -> Floats | None:
         """A plan well inside the constraints and the feasibility cuts, if one is easily found."""

@@ -72,6 +72,7 @@ class Separator:
         self._level = 0.0  # the cost of the best relaxed plan
         self._yield, self._credit = 1.0, 0.0  # the recent gain of cuts, as a share of the gap
         self.work = 0.0  # in calls of the oracle
+        self.last: Relaxed | None = None  # the last LP of `cut`
 
     def separate(
         self, at: Relaxed | None, x: Floats, effort: Effort = Effort.SEARCH
@@ -177,6 +178,17 @@ class Separator:
         relaxed = self.master.solve(cutoff)
         node.bound, node.basis = max(node.bound, relaxed.bound), relaxed.basis
 
+    def fix(self, node: Node) -> float:
+        """Tighten a node that has just been cut, and return a lower bound on what it loses.
+
+        That is only what cannot improve on the proven incumbent by more than the gap.
+        """
+        assert self.last is not None
+        lower, upper, least = self.master.fixed_by_reduced_costs(self.last, self.state.closing())
+        node.lower = np.append(lower, node.lower[len(lower) :])
+        node.upper = np.append(upper, node.upper[len(upper) :])
+        return least
+
     def choose(self, node: Node, values: Floats, cutoff: float) -> int:
         """Pick a fractional object, with strong branching on those without pseudo-costs."""
         for j in self.branching.untried(values, LOOK_AHEAD):
@@ -202,7 +214,7 @@ class Separator:
         master.restrict(node.lower, node.upper, node.basis)
         while True:
             self.prove(only_if_late=True)
-            relaxed = master.solve(cutoff)
+            self.last = relaxed = master.solve(cutoff)
             self.work += 0.2
             node.bound, node.basis = max(node.bound, relaxed.bound), relaxed.basis
             if node.bound >= cutoff:

@@ -22,10 +22,12 @@ WAIT = 0.25  # of the forecast for the subsample: the work that Benders gets fir
 LEAST_WORK = 8e6  # of that, so that a short solve is not charged for the forecast
 SUBSAMPLE = 16, 512  # the least and the most pairs, and else one in so many as the first
 ROUGH = 1e-2  # the gap to which it is solved
-GROUPS = 8.0  # times the root of the number of pairs
+GROUPS = 6.0  # times the root of the number of pairs
 MOST_GROUPS = 400
-FEW_ROUNDS = 10  # of the trust region: it takes more on all but the easiest problems
-NEARLY = 10.0  # times the gap that is asked for, from which it is left to finish
+FEW_ROUNDS = 15  # of the trust region: it takes more on all but the easiest problems
+MASTER_WORK = 6e6  # in one of them
+NEARLY = 300.0  # times the gap that is asked for, from which a method is likely to finish soon
+GRACE = 8.0  # by which its work may then grow
 
 
 class Acceleration:
@@ -41,9 +43,8 @@ class Acceleration:
     @cached_property
     def size(self) -> int:
         """The number of pairs that the interior-point method gets first."""
-        master = 25 * self.groups * self.run.problem.x_size**2 + 3e6
         recourse = 10 * self.count * self.oracle.recourse.pivot_work
-        if self._relaxation.forecast(self.count) < FEW_ROUNDS * (master + recourse):
+        if self._relaxation.forecast(self.count) < FEW_ROUNDS * (MASTER_WORK + recourse):
             return self.count
         return min(int(np.clip(self.count // SUBSAMPLE[0] // 8 * 8, *SUBSAMPLE)), self.count)
 
@@ -51,7 +52,12 @@ class Acceleration:
         spent = self.run.state.clock.work - self._before
         if spent < LEAST_WORK or self.run.state.is_closed():
             return False
-        return spent > WAIT * self._relaxation.forecast(self.size)
+        return self._exceeds(spent, WAIT * self._relaxation.forecast(self.size))
+
+    def _exceeds(self, spent: float, allowed: float) -> bool:
+        state = self.run.state
+        is_near = state.open_gap() <= NEARLY * state.tolerance(state.lower)
+        return spent > allowed * (GRACE if is_near else 1.0)
 
     def finish(self) -> None:
         """Try to close the gap."""
@@ -76,8 +82,8 @@ class Acceleration:
         finer = self.oracle.finer(self.groups)
         master = Master(state.first, finer, self.run.context.solver, self.run.threads, clock)
         separator = Separator(master, finer, state, lambda: False)
-        limit = clock.work + self._relaxation.forecast(self.count)
+        before, whole = clock.work, self._relaxation.forecast(self.count)
         for _ in trust_region(separator, state.rounded(found[0])):
-            if clock.work > limit and state.open_gap() > NEARLY * state.tolerance(state.upper):
+            if self._exceeds(clock.work - before, whole):
                 break
         return not state.is_closed()

@@ -22,7 +22,7 @@ from gridhedge.formulations.methods.inexact import InexactOracle
 from gridhedge.formulations.methods.interior import Relaxation, obstacle, solve_interior
 from gridhedge.formulations.methods.run import Run
 from gridhedge.formulations.methods.sdp.master import VertexMaster
-from gridhedge.formulations.methods.selection import moment_oracles, second_choice
+from gridhedge.formulations.methods.selection import moment_oracles, second_choice, suits_benders
 from gridhedge.formulations.methods.stalling import Alternative, Watch
 from gridhedge.formulations.model.program_builder import typical_size
 from gridhedge.formulations.model.transforms import feasibility_problem, recession_in_x
@@ -53,7 +53,7 @@ def iterate(run: Run, method: str) -> Status:
     if run.start is not None:
         _begin_with(run, state.rounded(run.start))
     if method != "benders":
-        may_switch = run.may_switch and run.oracle.has_tight_cuts
+        may_switch = run.may_switch and suits_benders(run)
         watch = Watch(state, PATIENCE).is_stalled if may_switch else None
         with suppress(Stalled), state.watched(watch):
             if _by_solver(run, method) == Outcome.INFEASIBLE and not run.oracle.has_tight_cuts:
@@ -149,7 +149,9 @@ def _by_solver(run: Run, method: str) -> Outcome | None:
         elif method == "extensive":
             with state.clock.phase("set-up"):
                 form = extensive_form(run.risk, run.problem, run.blocks)
-            outcome = solve_extensive(form, run.oracle, state, run.solver, run.threads)
+            outcome = solve_extensive(
+                form, run.oracle, state, run.solver, run.threads, run.may_switch
+            )
         else:
             generate(_scenario_master(run, method), run.oracle, run.solver, run.threads)
     except (SolverError, UnboundedError):

@@ -1,6 +1,7 @@
 """The extensive form (deterministic equivalent): one program with a block for each scenario."""
 
 import itertools
+import math
 from dataclasses import dataclass, field, replace
 from functools import singledispatch
 
@@ -21,9 +22,13 @@ from gridhedge.formulations.sets.base import UncertaintySet
 from gridhedge.formulations.sets.canonical import Region
 from gridhedge.formulations.sets.sample_based import Empirical, Wasserstein
 from gridhedge.kernels.base.arrays import Floats, Ints
-from gridhedge.kernels.solvers import Outcome, Program, Session, tolerances
+from gridhedge.kernels.solvers import Outcome, Program, Session, Solution, tolerances
 
 MOST_DESTINATIONS = 100_000  # scenario blocks in the counterpart of a Wasserstein ball over a box
+LARGE = 100_000  # entries
+ROUNDING_SHARE = 0.4  # of the time limit
+ROUNDING_LPS = 20.0  # times what the LP relaxation took
+LONGEST_LP = 3.0  # seconds
 LOADING = 5e6  # entries that a solver takes in a second, during which it cannot be stopped
 
 
@@ -138,12 +143,17 @@ def _destinations(points: Floats, lower: Floats, upper: Floats) -> tuple[Ints, F
 
 
 def solve_extensive(
-    single: ExtensiveForm, oracle: SetOracle, state: SearchState, solver: str, threads: int
+    single: ExtensiveForm,
+    oracle: SetOracle,
+    state: SearchState,
+    solver: str,
+    threads: int,
+    round_first: bool = False,
 ) -> Outcome:
     """Solve the program, and have the oracle cost its rounded plans.
 
     A plan that exploits the solver's tolerances fails that check, so a MIP gets a second solve
-    with tighter ones.
+    with tighter ones. `round_first` gives a large MIP a plan to start from.
     """
     clock, n, program = state.clock, len(state.first.c), single.program
 
@@ -164,6 +174,11 @@ def solve_extensive(
     def progress(lower: float, _: float) -> None:
         state.report("extensive", min(lower * single.unit, state.upper))
 
+    if round_first and program.integer is not None and program.A.nnz > LARGE and not state.incumbent:
+        with clock.phase("solver"):
+            found = _rounded(program, state, solver, threads)
+        if found and found.z is not None:
+            cost(found.z, found.objective)
     for tighter in ({}, tolerances(1e-9, solver)):
         clock.check(needed=max(program.A.nnz / LOADING - 0.5, 0.0))
         session = Session(program, solver, threads=threads, options={**tighter, **state.options})
@@ -185,6 +200,26 @@ def solve_extensive(
         if state.is_closed() or program.integer is None:
             break
     return solution.outcome
+
+
+def _rounded(program: Program, state: SearchState, solver: str, threads: int) -> Solution | None:
+    """RENS (Berthold, 2014) on x: the best rounding of the LP relaxation that is soon found.
+
+    A solver turns to such heuristics only after its cuts, which take long on an extensive form.
+    """
+    if program.cones is not None:
+        return None
+    clock, own = state.clock, np.flatnonzero(state.first.integer)
+    start, allowed = clock.elapsed(), ROUNDING_SHARE * (clock.left() or math.inf)
+    with Session(replace(program, integer=None), solver, threads=threads) as session:
+        relaxed = session.solve(time_limit=min(allowed, LONGEST_LP)).unless_interrupted()
+    if relaxed.outcome != Outcome.OPTIMAL or relaxed.z is None:
+        return None
+    lower, upper, took = program.lower.copy(), program.upper.copy(), clock.elapsed() - start
+    lower[own], upper[own] = np.floor(relaxed.z[own] + 1e-6), np.ceil(relaxed.z[own] - 1e-6)
+    seconds = max(min(ROUNDING_LPS * took, allowed - took), 0.0)
+    with Session(replace(program, lower=lower, upper=upper), solver, threads=threads) as session:
+        return session.solve(gap=state.gap, time_limit=seconds).unless_interrupted()
 
 
 def _padded(x: Floats, program: Program) -> Floats:

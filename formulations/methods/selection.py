@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from gridhedge.formulations.methods.interior import obstacle
 from gridhedge.formulations.methods.run import Run
 from gridhedge.formulations.model import validation
@@ -18,6 +20,7 @@ RULES = METHODS[-2:]
 SMALL = 1500  # rows of an extensive form that solves before Benders has started
 MOST_ROWS = 20_000  # of a program that is worth a try when Benders stalls
 FEW_COLUMNS = 200  # of a continuous x, up to which "ccg" on a small recourse beats Benders
+FEW_CUTS = 10
 SMALL_WITH_CONES = 200  # beyond that, cuts on each cone take many rounds of ever larger MILPs
 
 
@@ -53,6 +56,16 @@ def choose(method: str, run: Run) -> str:
     return "extensive" if is_integer or obstacle(run.blocks, oracle) else "interior"
 
 
+def suits_benders(run: Run) -> bool:
+    """Whether Benders may take over from a solver that stalls, which then loses its tree.
+
+    With hundreds of integers and a few cuts in a round, it would take long to catch up.
+    """
+    has_many_integers = np.count_nonzero(run.state.first.integer) > FEW_COLUMNS
+    is_slow = run.risk.is_discrete and has_many_integers and len(run.oracle.cost) < FEW_CUTS
+    return run.oracle.has_tight_cuts and not is_slow
+
+
 def second_choice(run: Run) -> tuple[str, float] | None:
     """A method to try when Benders stalls, and the share of the time that it is worth."""
     risk, rows = run.risk, int(run.blocks.heights.sum()) * run.risk.sample_count
@@ -60,7 +73,8 @@ def second_choice(run: Run) -> tuple[str, float] | None:
     method, rows = ("extensive", rows) if is_direct else ("ccg", 10 * rows)
     if rows > MOST_ROWS or not run.oracle.is_attained:
         return None
-    return method, 1.0 if rows <= 4 * SMALL else 0.1
+    is_quick = rows <= (SMALL if run.state.first.integer.any() else 4 * SMALL)
+    return method, 1.0 if is_quick else 0.1
 
 
 def moment_oracles(oracle: SetOracle) -> list[MomentOracle]:

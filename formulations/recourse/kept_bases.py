@@ -6,7 +6,7 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Ints
 
-REFACTORING = 4.0  # the cost of loading a basis, in pivots
+REFACTORING = 6.0  # the cost of loading a basis, in pivots
 MOST_BYTES = 1 << 28
 FIRST_WAIT = 2  # calls, after which the slower start is tried again
 
@@ -32,7 +32,7 @@ class KeptBases:
         """The bases to start from, which the solve overwrites; or None if none are worth it."""
         own, other = self._pivots[True], self._pivots[False]
         self._from_own = False
-        if not 1.5 * REFACTORING < other < math.inf or count * variables > MOST_BYTES:
+        if not 1.2 * REFACTORING < other < math.inf or count * variables > MOST_BYTES:
             return None
         if self._table is None:
             self._table = np.zeros((count, variables), np.int8)

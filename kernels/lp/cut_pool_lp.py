@@ -13,13 +13,14 @@ from scipy import sparse
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask, Sparse
 from gridhedge.kernels.base.tiers import is_worth_compiling, without_kernels
 from gridhedge.kernels.lp.cut_pool import TOLERANCE, Pool, solve_rows, violations
-from gridhedge.kernels.lp.simplex_state import AT_ZERO, BASIC, INFEASIBLE, OPTIMAL
+from gridhedge.kernels.lp.simplex_state import AT_ZERO, BASIC, INFEASIBLE, OPTIMAL, UNBOUNDED
 from gridhedge.kernels.solvers import Outcome, Program, SolverError, solve_program, tolerances
 from gridhedge.kernels.solvers.certificates import cost_unit
 
 POOL_ENTRIES = 1 << 19  # beyond which the cuts that have been inactive longest are purged
 ROWS_PER_PASS = 64
 MAX_PASSES = 500
+FAR = 1e3
 CALL_WORK = 3e5  # of the Python around a solve, in nanoseconds
 FIRST_CUT = 1 << 32  # the id of the first cut; a fixed row's id is its index
 
@@ -70,6 +71,9 @@ class PooledLP:
     def cuts(self) -> Floats:
         """The dense part of the cuts, one in each row."""
         return self.pool.by_rows[: len(self._ids) - self.fixed]
+
+    def fixed_rows(self) -> Sparse:
+        return self._sparse()[: self.fixed]
 
     def add_rows(self, A: Sparse) -> None:
         """Add fixed rows, without bounds as yet, after the other fixed rows."""
@@ -132,15 +136,19 @@ class PooledLP:
         cold = self._ids[:0], self.basis.side[:n]
         rows, side = self._find(self.basis) or self._find(self._latest) or cold
         for _ in range(MAX_PASSES):
-            status, z, value, side, work = solve_rows(
-                self.pool, self.fixed, rows, side, self.cost, self.lower, self.upper, self.scale,
-                reduced,
-            )  # fmt: skip
-            self.work += work
+            status, z, value, found = self._solve_rows(rows, side, math.inf, reduced)
             if status == INFEASIBLE:
                 return LPAnswer(Outcome.INFEASIBLE, z)
+            if status == UNBOUNDED:  # perhaps only for want of some cuts, which a far point shows
+                status, z, _, side = self._solve_rows(rows, side, FAR, reduced)
+                new = violations(self.pool, self.fixed, rows, z)[0] if status == OPTIMAL else []
+                if not len(new):
+                    break
+                rows, side = np.append(rows, new), np.append(side, np.full(len(new), BASIC, np.int8))
+                continue
             if status != OPTIMAL:
                 break
+            side = found
             new = rows[:0]
             if value < cutoff:
                 new, ratio = violations(self.pool, self.fixed, rows, z)
@@ -158,6 +166,21 @@ class PooledLP:
             rows = np.concatenate([rows, new])
             side = np.concatenate([side, np.full(len(new), BASIC, np.int8)])
         return self._solve_full(time_limit)
+
+    def _solve_rows(
+        self, rows: Ints, side: Ints, reach: float, reduced: Floats
+    ) -> tuple[int, Floats, float, Ints]:
+        """With each infinite bound at `reach` times the column's scale from the other, or from 0."""
+        lower, upper = self.lower, self.upper
+        if reach < math.inf:
+            near, far = np.clip(0.0, lower, upper), reach * self.scale
+            lower = np.where(lower > -np.inf, lower, near - far)
+            upper = np.where(upper < np.inf, upper, near + far)
+        status, z, value, side, work = solve_rows(
+            self.pool, self.fixed, rows, side, self.cost, lower, upper, self.scale, reduced
+        )
+        self.work += work
+        return status, z, value, side
 
     def program(self, most_cuts: int | None = None) -> Program:
         """The LP with z divided by `scale`: whole, or relaxed to the cuts that were last in use."""

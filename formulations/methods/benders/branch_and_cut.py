@@ -67,7 +67,8 @@ def search(
         near = Neighbourhood(separator, root, solver, threads)
         if count := len(separator.master.integers):
             by_milp = partial(solve_integer_master, separator, root, solver, threads)
-            fallbacks.alternatives.append(Alternative(by_milp, 0.5 if count <= FEW_INTEGERS else 0.05))
+            share = 0.25 if count <= FEW_INTEGERS else 0.05
+            fallbacks.alternatives.append(Alternative(by_milp, share))
             if count > FEW_FREE:
                 fallbacks.alternatives.insert(0, Alternative(near.search, 0.5))
         with suppress(NoIntegerPlan):

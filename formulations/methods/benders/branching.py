@@ -33,6 +33,8 @@ class Branching:
             self.similar = dict(zip(own.tolist(), own[similar], strict=True))
         self.objects = sparse.vstack([sparse.eye_array(count), self.sums], format="csr")
         size = np.diff(self.objects.indptr)
+        self._is_schedule = self.objects @ schedule.astype(float) > 0
+        self._has_cost = (self.objects @ np.abs(cost) > 0) & ~self._is_schedule
         stakes = np.abs(cost) + 1e-3 * np.abs(cost).max(initial=0.0) + 1e-300
         weight = self.objects @ stakes / np.sqrt(size)
         self._prior = weight / weight.max(initial=1e-300)
@@ -51,6 +53,8 @@ class Branching:
     def _rank(self, values: Floats) -> Ints:
         down = values % 1
         open_ = np.flatnonzero(np.minimum(down, 1 - down) > FRACTIONAL)
+        if self._has_cost[open_].any():  # a schedule is settled only for settled investments
+            open_ = open_[~self._is_schedule[open_]]
         typical = (self._gain.sum(axis=1) + 1e-12) / np.maximum(self._trials.sum(axis=1), 1)
         rate = (self._gain + 0.5 * np.outer(typical, self._prior)) / (self._trials + 0.5)
         gains = np.maximum(rate * np.array([down, 1 - down]), 1e-4 * typical.max())

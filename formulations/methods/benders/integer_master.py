@@ -29,7 +29,8 @@ def solve_integer_master(separator: Separator, root: Node, solver: str, threads:
     """Classical Benders: solve the MILP and add cuts in turn, until no gain or no time is left."""
     state, share = separator.state, 1 / SLICES
     while not state.is_closed():
-        if (found := _round(separator, root, solver, threads, share)) is None:
+        seconds = math.inf if (left := state.clock.left()) is None else share * left
+        if (found := _round(separator, root, solver, threads, seconds)) is None:
             return
         if found.outcome == Outcome.INFEASIBLE and not state.plans:
             raise NoIntegerPlan
@@ -46,7 +47,7 @@ class Neighbourhood:
     """Classical Benders on a few integers: RINS (Danna et al.), or RENS (Berthold) without a plan.
 
     An integer is fixed where the best plan and the latest LPs agree. Among few columns, cuts soon
-    describe the recourse well, and a general solver is good at budgets that a dive runs into.
+    describe the recourse well, and a general solver is good at the budgets that a dive runs into.
     """
 
     def __init__(self, separator: Separator, root: Node, solver: str, threads: int) -> None:
@@ -59,30 +60,31 @@ class Neighbourhood:
         self._latest.extend(filter(None, [self.separator.last]))
 
     def search(self) -> None:
+        """For as long as the clock allows, or there are better plans."""
         separator, state = self.separator, self.separator.state
-        node = self._node() if self._latest else None
+        node = self._agreed() if self._latest else None
         while node and not state.is_closed():
-            best = plan.value if (plan := state.candidate) else math.inf
-            cutoff = best - GAIN * state.tolerance(best)
-            found = _round(separator, node, self.solver, self.threads, 0.5, cutoff)
+            best, left = plan.value if (plan := state.candidate) else math.inf, state.clock.left()
+            cutoff, seconds = best - GAIN * state.tolerance(best), (left or math.inf) / 2
+            found = _round(separator, node, self.solver, self.threads, seconds, cutoff)
             state.report("neighbourhood")
+            state.clock.check()
             if found is None or not found.has_plans:
                 self._extra *= 2 if found and found.outcome == Outcome.INFEASIBLE else 1
                 return
-            state.clock.check()
 
-    def _node(self) -> Node:
+    def _agreed(self) -> Node:
         master, plan, last = self.separator.master, self.separator.state.candidate, self._latest[-1]
         own, lower, upper = master.integers, self.root.lower.copy(), self.root.upper.copy()
         seen = np.array([each.x[own] for each in (*self._latest, plan) if each])
         value, costs = np.round(seen[-1]), np.abs(master.first.c[own])
-        is_fixed = (np.abs(seen - value) <= FRACTIONAL).all(axis=0) & ~master.first.schedule[own]
+        is_fixed = (np.abs(seen - value) <= FRACTIONAL).all(axis=0)
+        is_fixed &= ~(master.first.schedule | master.gates())[own]
         if not plan:  # what has been built may have to make room
             is_fixed &= value == lower[: len(own)]
         if last.reduced is not None:
             regret = np.where(is_fixed, np.abs(last.reduced[own]) / (costs + 1e-300), np.inf)
             is_fixed[np.argsort(regret, kind="stable")[: self._extra]] = False
-        is_fixed &= master.cuts().any(axis=0) | (costs > 0)  # the others only allow or forbid
         lower[: len(own)][is_fixed] = upper[: len(own)][is_fixed] = value[is_fixed]
         return Node(-math.inf, lower, upper)
 
@@ -94,22 +96,22 @@ class _Round(NamedTuple):
 
 
 def _round(
-    separator: Separator, node: Node, solver: str, threads: int, share: float,
+    separator: Separator, node: Node, solver: str, threads: int, seconds: float,
     cutoff: float | None = None,
 ) -> _Round | None:  # fmt: skip
-    """Solve the MILP in a `share` of the time, and cut at its plans. A `cutoff` makes it rough."""
+    """Solve the MILP within `seconds`, and cut at its plans. A `cutoff` makes it rough."""
     state, master = separator.state, separator.master
     master.restrict(node.lower, node.upper, None)
     if (stated := master.program(None if cutoff is None else MOST_CUTS)) is None:
         return None
     (program, unit), found = stated, list[Floats]()
-    is_integer, left = np.zeros(len(program.cost), bool), state.clock.left()
+    is_integer = np.zeros(len(program.cost), bool)
     is_integer[: master.n] = master.first.integer
     with Session(replace(program, integer=is_integer), solver, threads=threads) as session:
         solution = session.solve(
             gap=0.4 * state.gap,
             absolute_gap=0.4 * state.absolute_gap / unit,
-            time_limit=None if left is None else share * left,
+            time_limit=seconds,
             cutoff=None if cutoff is None else cutoff / unit,
             on_solution=lambda z, _: found.append(z),
         ).unless_interrupted()

@@ -11,7 +11,7 @@ from gridhedge.formulations.model.scenario_blocks import power_of_two
 from gridhedge.formulations.model.two_stage import FirstStage
 from gridhedge.formulations.oracles.base import Cuts, SetOracle
 from gridhedge.formulations.runtime.clock import Clock, OutOfTime
-from gridhedge.kernels.base.arrays import Floats, Sparse
+from gridhedge.kernels.base.arrays import Floats, Mask, Sparse
 from gridhedge.kernels.lp.cut_pool import TOLERANCE, tighten
 from gridhedge.kernels.lp.cut_pool_lp import Basis, LPAnswer, PooledLP
 from gridhedge.kernels.solvers import Outcome, Program, SolverError
@@ -49,6 +49,7 @@ class Master:
         self._steepest, self._is_empty = np.abs(first.c), False
         self._is_integer = np.append(first.integer, np.zeros(len(oracle.cost))).astype(np.int64)
         self._lp = self._new_lp(solver, threads)
+        self._rows, self._of_gates = first.A, sparse.coo_array((0, self.n))
 
     def cuts(self) -> Floats:
         """The cuts' coefficients on the integer entries of x."""
@@ -65,6 +66,34 @@ class Master:
         """Add rows for sums of the integer entries."""
         on_x = (sums.data, self.integers[sums.indices], sums.indptr)
         self._lp.add_rows(sparse.csr_array(on_x, (sums.shape[0], len(self._lp.cost))))
+        self._rows = self._lp.fixed_rows()[:, : self.n]
+        self._of_gates = self._rows.multiply(self.gates()).tocoo()
+        self._of_gates.eliminate_zeros()
+
+    def gates(self) -> Mask:
+        """The integers that cost nothing and are in no cut. They only allow or forbid others."""
+        return self.first.integer & (self._steepest == 0) & ~self.first.schedule
+
+    def with_gates_rounded(self, x: Floats) -> Floats:
+        """An equally good solution of the last LP, with less to branch on.
+
+        The LP leaves a gate anywhere that the rows allow. Each is lowered as far as it can be, and
+        then rounded up if that is feasible too.
+        """
+        lp, entries = self._lp, self._of_gates
+        if not entries.nnz or not np.any(x[gates := self.gates()] % 1):
+            return x
+        sides = lp.pool.lower[: lp.fixed] - TOLERANCE, lp.pool.upper[: lp.fixed] + TOLERANCE
+        side = np.where(entries.data > 0, sides[0][entries.row], sides[1][entries.row])
+        least = np.where(gates, lp.lower[: self.n], x)
+        room = ((self._rows @ x)[entries.row] - side) / entries.data - TOLERANCE / np.abs(entries.data)
+        np.maximum.at(least, entries.col, x[entries.col] - room.clip(0.0))
+        for own in (np.where(gates, np.ceil(least - 1e-7), x), least):
+            if np.isfinite(own).all():
+                activity = self._rows @ own
+                if np.all((sides[0] <= activity) & (activity <= sides[1])):
+                    return np.asarray(own)
+        return x
 
     def restrict(self, lower: Floats, upper: Floats, basis: Basis | None) -> None:
         lp, count = self._lp, len(self.integers)

@@ -219,6 +219,7 @@ class Separator:
             node.bound, node.basis = max(node.bound, relaxed.bound), relaxed.basis
             if node.bound >= cutoff:
                 return NodeOutcome(node.lower, None)
+            relaxed = relaxed._replace(x=master.with_gates_rounded(relaxed.x))
             values = np.clip(self.branching.objects @ relaxed.x[integers], node.lower, node.upper)
             chosen = self.branching.choose(values)
             if chosen is None:

@@ -19,6 +19,6 @@ def test_a_growing_pool_gives_the_optimum_over_all_its_rows(seed):
         lp.add_cuts(rows, lower, np.full(50, 1e-9), np.zeros(50, bool), to_working_set=False)
         lp.lower[0] = rng.choice([-1, 0, 0.9])
         expected = linprog(cost, -A, -b, bounds=np.transpose([lp.lower, lp.upper]))
-        outcome, z, bound = lp.solve()
+        outcome, z, bound, _ = lp.solve()
         assert outcome == ("optimal" if expected.success else "infeasible")
         assert not expected.success or [cost @ z, bound] == pytest.approx([expected.fun] * 2)

@@ -1,4 +1,4 @@
-"""Fixed-charge problems as people write them: one capacity row for each site or arc, and no more."""
+"""Fixed-charge problems as people write them: only one capacity row for each site or arc."""
 
 from pathlib import Path
 from typing import NamedTuple

@@ -25,9 +25,12 @@ import brute
 import problems
 import restating
 from gridhedge import Box, MeanShift, Moments, SolverError, TwoStage, solve
+from gridhedge.formulations.methods import acceleration, selection
 from gridhedge.formulations.oracles.robust import oracle
 from gridhedge.formulations.oracles.wasserstein import inner_bounds
 from gridhedge.formulations.recourse import dantzig_wolfe
+from gridhedge.kernels.lp import cut_pool_lp
+from gridhedge.kernels.recourse import lp
 
 METHODS = {
     "empirical": ("auto", "extensive", "benders", "ccg"),
@@ -50,6 +53,9 @@ LIMITS_OF_SMALL = (
     (inner_bounds, "FEW", 0),
     (dantzig_wolfe, "LEAST_ROWS", 0),
 )
+LIMITS_OF_QUICK = ((selection, "SMALL", 0), (acceleration, "SUBSAMPLE", (3, 8)))
+LIMITS_OF_QUICK += tuple((acceleration, name, 0) for name in ("LEAST_WORK", "WAIT", "FEW_ROUNDS"))
+UNCOMPILED = tuple((own, "is_worth_compiling", lambda *_: False) for own in (lp, cut_pool_lp))
 RULES = ("affine", "lifted")
 FAULTS = ("false bound", "false status", "SolverError", "other error")
 GAP, SLACK, SECONDS = 1e-5, 2e-6, 10.0
@@ -66,13 +72,15 @@ class Trial(NamedTuple):
     stated: dict[str, Any]
     factors: restating.Factors
     as_if_large: bool = False  # so that the proofs for many coordinates, and priced links, run
+    as_if_cold: bool = False  # so that HiGHS does the work of the simplex kernels
 
     def solve(self, **options):
         problem = TwoStage.from_efg(**self.stated)
         own = restating.set_in_units(self.uncertainty, self.factors.xi)
         options = {"gap": GAP, "threads": 1, "time_limit": SECONDS} | options
         with ExitStack() as stack:
-            for limit in LIMITS_OF_SMALL if self.as_if_large else ():
+            limits = LIMITS_OF_SMALL * self.as_if_large + UNCOMPILED * self.as_if_cold
+            for limit in limits + LIMITS_OF_QUICK * (self.as_if_large and self.kind == "empirical"):
                 stack.enter_context(mock.patch.object(*limit))
             return solve(problem, own, self.method, self.solver, **options)
 
@@ -236,7 +244,8 @@ def trial(seed, kind=None, method=None, habits=None):
     factors = restating.random_factors(rng, data, sorted(own.habits & set(UNITS)))
     is_large = rng.random() < 0.25 and "cones" not in plain
     stated = restating.in_units(data, factors)
-    return own._replace(stated=stated, factors=factors, as_if_large=is_large), optimum
+    own = own._replace(stated=stated, factors=factors, as_if_large=is_large)
+    return own._replace(as_if_cold=np.random.default_rng([seed, 16]).random() < 0.1), optimum
 
 
 def judge(own, optimum, result):
@@ -299,6 +308,7 @@ def run(seed, **choices):
         sorted(own.habits)
         + ["a binding cone"] * ("cones" in own.plain)
         + ["as if large"] * own.as_if_large
+        + ["as if cold"] * own.as_if_cold
     )
     took = time.perf_counter() - start
     return (
@@ -313,7 +323,7 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     args, counts = parser.parse_args(), Counter()
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ.update(OPENBLAS_NUM_THREADS="1", GRIDHEDGE_COMPILE="1")
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
         seeds = range(args.first, args.first + args.count)
         for verdict, line in pool.map(run, seeds, chunksize=10):

@@ -17,15 +17,18 @@ from gridhedge.formulations.methods.interior import Relaxation, solve_interior
 from gridhedge.formulations.methods.run import Run
 from gridhedge.formulations.methods.trust_region import trust_region
 from gridhedge.formulations.oracles.empirical import EmpiricalOracle
+from gridhedge.kernels.interior.block_angular import WIDTH
 
 WAIT = 0.25  # of the forecast for the subsample: the work that Benders gets first
 LEAST_WORK = 8e6  # of that, so that a short solve is not charged for the forecast
-SUBSAMPLE = 16, 512  # the least and the most pairs, and else one in so many as the first
+ONE_IN = 12  # pairs is in the subsample
+SUBSAMPLE = 16, 512  # the least and the most
 ROUGH = 1e-2  # the gap to which it is solved
-GROUPS = 6.0  # times the root of the number of pairs
+GROUPS = 8.0  # times the root of the number of pairs
 MOST_GROUPS = 400
 FEW_ROUNDS = 15  # of the trust region: it takes more on all but the easiest problems
 MASTER_WORK = 6e6  # in one of them
+LAST_RESORT = 2.0  # times the forecast for all pairs: the work that it gets
 NEARLY = 300.0  # times the gap that is asked for, from which a method is likely to finish soon
 GRACE = 8.0  # by which its work may then grow
 
@@ -34,7 +37,7 @@ class Acceleration:
     def __init__(self, run: Run, oracle: EmpiricalOracle) -> None:
         self.run, self.oracle, self.count = run, oracle, len(oracle.pairs.block)
         self.groups = min(int(GROUPS * math.sqrt(self.count)), self.count, MOST_GROUPS)
-        self._before = run.state.clock.work
+        self._before, self._spent, self._rounds = run.state.clock.work, 0.0, 0
 
     @cached_property
     def _relaxation(self) -> Relaxation:
@@ -43,16 +46,18 @@ class Acceleration:
     @cached_property
     def size(self) -> int:
         """The number of pairs that the interior-point method gets first."""
-        recourse = 10 * self.count * self.oracle.recourse.pivot_work
+        recourse = min(
+            10 * self.count * self.oracle.recourse.pivot_work, self._spent / self._rounds
+        )
         if self._relaxation.forecast(self.count) < FEW_ROUNDS * (MASTER_WORK + recourse):
             return self.count
-        return min(int(np.clip(self.count // SUBSAMPLE[0] // 8 * 8, *SUBSAMPLE)), self.count)
+        return min(int(np.clip(self.count // ONE_IN // WIDTH * WIDTH, *SUBSAMPLE)), self.count)
 
     def is_due(self) -> bool:
-        spent = self.run.state.clock.work - self._before
-        if spent < LEAST_WORK or self.run.state.is_closed():
+        self._spent, self._rounds = self.run.state.clock.work - self._before, self._rounds + 1
+        if self._spent < LEAST_WORK or self.run.state.is_closed():
             return False
-        return self._exceeds(spent, WAIT * self._relaxation.forecast(self.size))
+        return self._exceeds(self._spent, WAIT * self._relaxation.forecast(self.size))
 
     def _exceeds(self, spent: float, allowed: float) -> bool:
         state = self.run.state
@@ -84,6 +89,6 @@ class Acceleration:
         separator = Separator(master, finer, state, lambda: False)
         before, whole = clock.work, self._relaxation.forecast(self.count)
         for _ in trust_region(separator, state.rounded(found[0])):
-            if self._exceeds(clock.work - before, whole):
+            if self._exceeds(clock.work - before, LAST_RESORT * whole):
                 break
         return not state.is_closed()

@@ -174,7 +174,12 @@ def solve_extensive(
     def progress(lower: float, _: float) -> None:
         state.report("extensive", min(lower * single.unit, state.upper))
 
-    if round_first and program.integer is not None and program.A.nnz > LARGE and not state.incumbent:
+    if (
+        round_first
+        and program.integer is not None
+        and program.A.nnz > LARGE
+        and not state.incumbent
+    ):
         with clock.phase("solver"):
             found = _rounded(program, state, solver, threads)
         if found and found.z is not None:

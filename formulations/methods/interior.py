@@ -86,6 +86,8 @@ def solve_interior(
     relaxation: "Relaxation", oracle: EmpiricalOracle, state: SearchState, context: SolverContext
 ) -> None:
     """Close the gap if x is continuous and the method converges."""
+    if np.any(state.first.lower > state.first.upper):
+        return
     master = Master(state.first, oracle, context.solver, context.threads, state.clock)
     separator = Separator(master, oracle, state, lambda: False)
     with state.clock.phase("interior"):
@@ -133,7 +135,7 @@ class Relaxation:
         if 8 * count * (fill + 16 * n + 8 * m + 3 * len(self._keys)) > MOST_BYTES:
             return math.inf
         each = 0.25 * own.work + 2 * (fill + self.y.A.nnz) + 35 * n
-        return self._iterations * (count * each + 0.03 * sum(self.x.A.shape) ** 3 + 7e5)
+        return float(self._iterations * (count * each + 0.03 * sum(self.x.A.shape) ** 3 + 7e5))
 
     def offers(
         self, pairs: SamplePairs, gap: float, context: SolverContext
@@ -148,14 +150,14 @@ class Relaxation:
         money, unit = typical_size(costs[:WIDTH]), typical_size(B[:WIDTH])
         links = T[own] * self.x.P[self.link_x].data
         M = BlockAngular(self.x.A.toarray(), self.symbolic, links, context.threads)
-        is_free = M.columns(np.tile(self.y.is_free, (len(own), 1)), self.x.is_free) > 0
+        is_free = M.columns(np.tile(self.y.is_free, (len(own), 1)), 1.0 * self.x.is_free) > 0
         c, b = M.columns(costs / money, c / money), M.rows(B[own] / unit, self.first_sides / unit)
         constant = (self.first.c @ self.x.shift + pairs.weight @ fixed) / (money * unit)
         offers, least, waited = 0, np.inf, 0
         for number, now in enumerate(iterates(M, c, b, is_free)):
             context.clock.check()
             apart, error = abs(now.primal_value - now.dual_value), max(now[-2:])
-            reached = apart / max(abs(now.primal_value + constant), 1e-6)
+            reached = apart / max(abs(now.primal_value + float(constant)), 1e-6)
             least, waited = (apart + error, 0) if apart + error < least / 2 else (least, waited + 1)
             if reached <= max(gap, FINEST) and error <= FEASIBLE:
                 x = self.x.shift + self.x.P @ (unit * now.v[M.x])
@@ -169,7 +171,10 @@ class Relaxation:
     def _data(self, pairs: SamplePairs) -> _Data:
         terms, size = self.blocks.families[0].terms, self.blocks.x_size
         count, m = len(pairs.block), len(self.y.offset)
-        xi, variant = np.column_stack([pairs.point, np.ones(count)]), self.blocks.variant[pairs.block]
+        xi, variant = (
+            np.column_stack([pairs.point, np.ones(count)]),
+            self.blocks.variant[pairs.block],
+        )
         d, B = terms.costs[terms.cost_of[variant]], np.tile(-self.y.offset, (count, 1))
         T, shift = np.zeros((count, len(self._keys))), np.append(self.x.shift, 1.0)
         moves = np.append(self.first.lower < self.first.upper, False)
@@ -182,7 +187,9 @@ class Relaxation:
             T[own] -= xi[own] @ sparse.csr_array((value[links], places), (xi.shape[1], T.shape[1]))
             in_D = slice(*terms.D_spans[v])
             places = terms.D_xi[in_D].astype(int), terms.D_column[in_D].astype(int)
-            d[own] += xi[own] @ sparse.csr_array((terms.D_value[in_D], places), (xi.shape[1], d.shape[1]))
+            d[own] += xi[own] @ sparse.csr_array(
+                (terms.D_value[in_D], places), (xi.shape[1], d.shape[1])
+            )
         d *= terms.weight[variant, None]
         return _Data(d @ self.y.P, B, T, d @ self.y.shift)
 

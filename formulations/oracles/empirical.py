@@ -92,7 +92,9 @@ class EmpiricalOracle(SetOracle):
         own, pairs = copy(self), self.pairs
         parts = np.minimum(np.bincount(pairs.group), -(-groups // pairs.groups))
         order, rank = np.argsort(pairs.group, kind="stable"), np.empty(len(pairs.group), int)
-        rank[order] = np.arange(len(order)) - np.searchsorted(pairs.group[order], pairs.group[order])
+        rank[order] = np.arange(len(order)) - np.searchsorted(
+            pairs.group[order], pairs.group[order]
+        )
         group = (np.cumsum(parts) - parts)[pairs.group] + rank % parts[pairs.group]
         own.pairs = replace(pairs, group=group, groups=int(parts.sum()))
         own.cost, own.lower = self.cost.repeat(parts), self.lower.repeat(parts)
@@ -108,7 +110,9 @@ class EmpiricalOracle(SetOracle):
         is_whole = members.sum(axis=0) == coarse.sum(axis=0)
         is_ray, sums = ~members.any(axis=1), members.T[is_whole]
         rays = Cuts(cuts.on_x[is_ray], members[is_ray], cuts.bound[is_ray])
-        return rays.joined(Cuts(sums @ cuts.on_x, np.eye(len(is_whole))[is_whole], sums @ cuts.bound))
+        return rays.joined(
+            Cuts(sums @ cuts.on_x, np.eye(len(is_whole))[is_whole], sums @ cuts.bound)
+        )
 
     def _by_recent_worst(self, x: Floats) -> Response | None:
         """A cut for each of the latest worst samples, or None if a cost is not finite."""
@@ -129,7 +133,9 @@ class EmpiricalOracle(SetOracle):
         """Solve every pair, and cut the mean of each group whose costs are all finite."""
         sums = Sums(pairs.group, pairs.weight, pairs.groups)
         kept = self._bases if pairs is self.pairs else KeptBases()
-        batch = self.recourse.solve(x, pairs.block, pairs.point, sums=sums, kept=kept, slopes=slopes)
+        batch = self.recourse.solve(
+            x, pairs.block, pairs.point, sums=sums, kept=kept, slopes=slopes
+        )
         with np.errstate(invalid="ignore"):
             means = totals_by(pairs.group, pairs.weight * batch.cost)
         finite = np.flatnonzero(np.isfinite(means) & (self.mix < 1))

@@ -86,7 +86,7 @@ def _by_flows(
     from scipy.sparse.csgraph import breadth_first_order, connected_components  # slow to import
 
     F, periods = sparse.csc_array(problem.periods[0].F[is_node]), dict.fromkeys(problem.periods)
-    (m, n), ends = F.shape, np.diff(F.indptr)
+    m, ends = F.shape[0], np.diff(F.indptr)
     if not F.nnz or problem.linking:
         return _Bounds(np.zeros(0, int), sides[:0])
     is_arc = (ends <= 2) & (problem.y_bounds[0] == 0)
@@ -111,7 +111,8 @@ def _by_flows(
     is_spoilt = has_x[is_node] | (abs(F) @ ~is_arc > 0) | ((least < 0) & (most > 0))
     members = sparse.csr_array((np.ones(m), (part, np.arange(m))), (count, m))
     demand, supply = (
-        members @ sparse.diags_array(sign) @ needs for sign in (1.0 * (most > 0), -1.0 * (least < 0))
+        members @ sparse.diags_array(sign) @ needs
+        for sign in (1.0 * (most > 0), -1.0 * (least < 0))
     )
     # The root makes up the difference between the two.
     least, most = _ranges(demand - supply, points)

@@ -161,7 +161,7 @@ class Recourse:
                     if bases is not None:
                         place["bases"] = bases[k, : cast(RecourseLP, lp).variables]
                     try:
-                        batch = lp.solve(x, points[k], variants, sums=own, **place, **wanted)
+                        batch = lp.solve(x, points[k], variants, sums=own, **place | wanted)
                     except TimeoutError:
                         raise OutOfTime from None
                     if bases is not None:

@@ -134,6 +134,8 @@ def _as_python(kernel: Any) -> Callable[..., Any]:
     """The kernel's own function, calling the functions of other kernels in their place."""
     function = kernel.py_func
     names = function.__globals__
-    called = {name: names[name] for name in function.__code__.co_names if is_jitted(names.get(name))}
+    called = {
+        name: names[name] for name in function.__code__.co_names if is_jitted(names.get(name))
+    }
     twins = {name: _as_python(own) for name, own in called.items()}
     return FunctionType(function.__code__, names | twins, function.__name__)

@@ -61,7 +61,7 @@ def symbolic(A: Sparse, link_row: Ints, link_column: Ints) -> Symbolic | None:
     by_columns.sort_indices()
     parts = [(own.indptr, own.indices, own.data) for own in (by_rows, by_columns)]
     flat = *parts[0], *parts[1], np.append(0, np.cumsum(counts)), pivot[link_row[entries]]
-    shared = Shared(*(own if own.dtype == float else own.astype(np.uint32) for own in flat))
+    shared = Shared._make(own if own.dtype == float else own.astype(np.uint32) for own in flat)
     fill = np.diff(pattern.l_start[: m + 1]).astype(float)
     return Symbolic(shared, pattern, rows, linked, entries, (fill @ fill + products) / 2)
 
@@ -77,7 +77,7 @@ def _envelope_work(normal: Sparse) -> float:
 
 
 class BlockAngular:
-    """`links` has the entries of T in a row for each scenario. They are 1 or a multiple of WIDTH."""
+    """`links` has a row of the entries of T for each scenario: one, or a multiple of WIDTH."""
 
     def __init__(self, first: Floats, own: Symbolic, links: Floats, threads: int) -> None:
         self.first, self.own, self.shared = first, own, own.shared

@@ -6,16 +6,17 @@ such short loops by itself, since it cannot tell that two arrays do not overlap.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
 
 from gridhedge.kernels.base.arrays import Floats
 
 Lanes = tuple[int, ...]
+intrinsic: Callable[[Any], Callable[..., None]] = extending.intrinsic
 LINE = 64  # bytes of a cache line
 
 
@@ -26,8 +27,9 @@ def aligned_zeros(*shape: int) -> Floats:
     return spare[start : start + size].reshape(shape)
 
 
-def _entry(context: Any, builder: Any, signature: Any, arguments: Any, place: int) -> Any:
+def _entry(context: Any, builder: Any, call: Any, place: int) -> Any:
     """The address of the entry that the array at `place` and the index after it name."""
+    signature, arguments = call
     array = context.make_array(signature.args[place])(context, builder, arguments[place])
     index = context.cast(builder, arguments[place + 1], signature.args[place + 1], types.intp)
     vector = ir.VectorType(ir.DoubleType(), signature.args[0].count)
@@ -46,7 +48,7 @@ def subtract_product(_: Any, lanes: Any, out: Any, i: Any, a: Any, j: Any, b: An
     """out[i] −= a[j] × b[k]."""
 
     def generate(context: Any, builder: Any, *call: Any) -> None:
-        target, first, second = (_entry(context, builder, *call, place) for place in (1, 3, 5))
+        target, first, second = (_entry(context, builder, call, place) for place in (1, 3, 5))
         _subtract(builder, target, builder.load(first, align=8), builder.load(second, align=8))
 
     return types.void(lanes, out, i, a, j, b, k), generate
@@ -57,7 +59,7 @@ def set_product(_: Any, lanes: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k:
     """out[i] = a[j] × b[k]."""
 
     def generate(context: Any, builder: Any, *call: Any) -> None:
-        target, first, second = (_entry(context, builder, *call, place) for place in (1, 3, 5))
+        target, first, second = (_entry(context, builder, call, place) for place in (1, 3, 5))
         product = builder.fmul(builder.load(first, align=8), builder.load(second, align=8))
         builder.store(product, target, align=8)
 
@@ -69,7 +71,7 @@ def subtract_multiple(_: Any, lanes: Any, out: Any, i: Any, a: Any, j: Any, fact
     """out[i] −= a[j] × factor, where all lanes share the factor."""
 
     def generate(context: Any, builder: Any, *call: Any) -> None:
-        target, first = (_entry(context, builder, *call, place) for place in (1, 3))
+        target, first = (_entry(context, builder, call, place) for place in (1, 3))
         entry = builder.load(first, align=8)
         spread = entry.type(None)
         for lane in range(entry.type.count):
@@ -84,7 +86,7 @@ def move(_: Any, lanes: Any, out: Any, i: Any, a: Any, j: Any) -> Any:
     """out[i] = a[j], and then a[j] = 0."""
 
     def generate(context: Any, builder: Any, *call: Any) -> None:
-        target, source = (_entry(context, builder, *call, place) for place in (1, 3))
+        target, source = (_entry(context, builder, call, place) for place in (1, 3))
         entry = builder.load(source, align=8)
         builder.store(entry.type(None), source, align=8)
         builder.store(entry, target, align=8)

@@ -41,13 +41,23 @@ class _Direction(NamedTuple):
 
 def iterates(M: BlockAngular, c: Floats, b: Floats, is_free: Mask) -> Iterator[Iterate]:
     """Yield each iterate, whose arrays the next one overwrites, for as long as they are finite."""
+    steps = _steps(M, c, b, is_free)
+    while True:
+        with np.errstate(all="ignore"):  # without an optimum they diverge
+            now = next(steps, None)
+        if now is None:
+            return
+        yield now
+
+
+def _steps(M: BlockAngular, c: Floats, b: Floats, is_free: Mask) -> Iterator[Iterate]:
     theta, weighted, dual_residual, residual = M.columns(), M.columns(), M.columns(), M.rows()
     best, other = (
         _Direction(M.columns(), M.columns(), M.rows(), M.columns(), np.ones(2)) for _ in range(2)
     )
     (v, duals, z), copies = _start(M, c, b, is_free), M.tiles * len(M.lanes)
     z[M.x] *= copies
-    count = max(np.count_nonzero(~is_free) + (copies - 1) * np.count_nonzero(~is_free[M.x]), 1)
+    count = int(np.count_nonzero(~is_free) + (copies - 1) * np.count_nonzero(~is_free[M.x])) or 1
     sizes = np.abs(b).max(initial=0.0) or 1.0, np.abs(c).max() or 1.0
     parts = (0, M.x.start, 1), (M.x.start, M.x.stop, copies)
 
@@ -64,8 +74,8 @@ def iterates(M: BlockAngular, c: Floats, b: Floats, is_free: Mask) -> Iterator[I
         M.subtract_product(v, residual)
         M.subtract_transposed(duals, np.subtract(c, z, out=dual_residual))
         errors = (max(own.max(), -own.min()) for own in (residual, dual_residual))
-        now = Iterate(v, duals, c @ v, b @ duals, *np.divide(list(errors), sizes))
-        if not (np.isfinite(now[2:]).all() and (mu := (v @ z) / count) > 1e-100):
+        now = Iterate(v, duals, float(c @ v), float(b @ duals), *np.divide(list(errors), sizes))
+        if not (np.isfinite(now[2:]).all() and (mu := float(v @ z) / count) > 1e-100):
             return
         yield now
         _scaling(v, z, is_free, mu, theta, best.target)
@@ -126,12 +136,16 @@ def _weigh(
 
 
 @lean
-def _complete(v: Floats, z: Floats, is_free: Mask, theta: Floats, end: int, own: _Direction) -> None:
+def _complete(
+    v: Floats, z: Floats, is_free: Mask, theta: Floats, end: int, own: _Direction
+) -> None:
     """Find dv from dz, up to `end`."""
     dv, dz, target = own.dv, own.dz, own.target
     for j in range(end):
         dv[j] = theta[j] * ((0.0 if is_free[j] else target[j] / v[j]) - dz[j])
-    for j in range(np.uint64(end), np.uint64(len(v))):  # here dv is known, and more accurate than dz
+    for j in range(
+        np.uint64(end), np.uint64(len(v))
+    ):  # here dv is known, and more accurate than dz
         dz[j] = (target[j] - z[j] * dv[j]) / v[j]
     for j in range(len(v)):
         dz[j] = 0.0 if is_free[j] else dz[j]
@@ -159,7 +173,9 @@ def _second_order(start: int, end: int, goal: float, own: _Direction) -> None:
 
 
 @lean
-def _centre(start: int, end: int, goal: float, v: Floats, z: Floats, own: _Direction, out: Floats) -> None:
+def _centre(
+    start: int, end: int, goal: float, v: Floats, z: Floats, own: _Direction, out: Floats
+) -> None:
     """Aim also to bring the products of a longer step back into the central range."""
     primal, dual = min(1.5 * own.steps[0] + 0.2, 1.0), min(1.5 * own.steps[1] + 0.2, 1.0)
     dv, dz, target, low, high = own.dv, own.dz, own.target, CENTRAL[0] * goal, CENTRAL[1] * goal

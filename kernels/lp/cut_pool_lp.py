@@ -141,10 +141,15 @@ class PooledLP:
                 return LPAnswer(Outcome.INFEASIBLE, z)
             if status == UNBOUNDED:  # perhaps only for want of some cuts, which a far point shows
                 status, z, _, side = self._solve_rows(rows, side, FAR, reduced)
-                new = violations(self.pool, self.fixed, rows, z)[0] if status == OPTIMAL else []
+                new = (
+                    violations(self.pool, self.fixed, rows, z)[0] if status == OPTIMAL else side[:0]
+                )
                 if not len(new):
                     break
-                rows, side = np.append(rows, new), np.append(side, np.full(len(new), BASIC, np.int8))
+                rows, side = (
+                    np.append(rows, new),
+                    np.append(side, np.full(len(new), BASIC, np.int8)),
+                )
                 continue
             if status != OPTIMAL:
                 break
@@ -170,7 +175,7 @@ class PooledLP:
     def _solve_rows(
         self, rows: Ints, side: Ints, reach: float, reduced: Floats
     ) -> tuple[int, Floats, float, Ints]:
-        """With each infinite bound at `reach` times the column's scale from the other, or from 0."""
+        """With each infinite bound moved in to `reach` times the column's scale."""
         lower, upper = self.lower, self.upper
         if reach < math.inf:
             near, far = np.clip(0.0, lower, upper), reach * self.scale

@@ -283,7 +283,9 @@ class _Worker:
         while len(order):
             k, is_cold = order[0], lp.scalars[STATE] == COLD
             is_loaded, last = bool(variants[k] == last), -1
-            if (small.is_ready or is_cold) and load_one(*data, lp, x, xi[k], variants[k], is_loaded):
+            if (small.is_ready or is_cold) and load_one(
+                *data, lp, x, xi[k], variants[k], is_loaded
+            ):
                 if not small.is_ready:
                     crash(self.matrix, self.folding, lp)
                 elif small.solve():

@@ -30,6 +30,7 @@ from gridhedge.network.reporting.results_folder import PROBLEM, require_folder, 
 from gridhedge.network.reporting.terminal import bounds_text, render, render_comparison
 from gridhedge.network.study.key_reference import key_reference
 from gridhedge.network.study.study import read_study
+from gridhedge.precompile import compile_kernels
 
 LOG_SECONDS = 5.0  # between lines of progress, where they cannot be overwritten
 INTERRUPTED = 130
@@ -129,6 +130,7 @@ def _parser() -> argparse.ArgumentParser:
         "--samples", type=int, default=30, help="distributions to try against the upper bound"
     )
     command("keys", _keys, "print every key of a study file, in Markdown")
+    command("compile", _compile, "fill Numba's cache ahead of time")
     bench.add_arguments(command("bench", bench.run, "time gridhedge beside its peers"))
     return parser
 
@@ -147,6 +149,13 @@ def _example(args: argparse.Namespace) -> int:
 
 def _keys(_: argparse.Namespace) -> int:
     print(key_reference(), end="")
+    return 0
+
+
+def _compile(_: argparse.Namespace) -> int:
+    for group in compile_kernels():
+        _say(f"Compiling {group}")
+    print("The kernels are compiled.")
     return 0
 
 
@@ -179,7 +188,7 @@ def _compare(args: argparse.Namespace) -> int:
 def _solving(args: argparse.Namespace) -> Iterator[Any]:
     if args.out:
         require_folder(args.out)  # before a long solve, and not after it
-    notice = "Compiling the Numba kernels; this takes a minute or two, and happens only once."
+    notice = "Compiling the Numba kernels; this happens only once, and is outside the time limit."
     with on_compile(lambda: _say(notice)), _progress() as show, _client(args.scheduler) as client:
         yield show, client
 

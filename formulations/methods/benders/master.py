@@ -72,7 +72,7 @@ class Master:
 
     def gates(self) -> Mask:
         """The integers that cost nothing and are in no cut. They only allow or forbid others."""
-        return self.first.integer & (self._steepest == 0) & ~self.first.schedule
+        return np.asarray(self.first.integer & (self._steepest == 0) & ~self.first.schedule)
 
     def with_gates_rounded(self, x: Floats) -> Floats:
         """An equally good solution of the last LP, with less to branch on.
@@ -86,7 +86,9 @@ class Master:
         sides = lp.pool.lower[: lp.fixed] - TOLERANCE, lp.pool.upper[: lp.fixed] + TOLERANCE
         side = np.where(entries.data > 0, sides[0][entries.row], sides[1][entries.row])
         least = np.where(gates, lp.lower[: self.n], x)
-        room = ((self._rows @ x)[entries.row] - side) / entries.data - TOLERANCE / np.abs(entries.data)
+        room = ((self._rows @ x)[entries.row] - side) / entries.data - TOLERANCE / np.abs(
+            entries.data
+        )
         np.maximum.at(least, entries.col, x[entries.col] - room.clip(0.0))
         for own in (np.where(gates, np.ceil(least - 1e-7), x), least):
             if np.isfinite(own).all():
@@ -149,7 +151,7 @@ class Master:
             lp.lower[own], lp.upper[own] = lower, upper
 
     def fixed_by_reduced_costs(self, last: Relaxed, cutoff: float) -> tuple[Floats, Floats, float]:
-        """Bounds on the integers, beyond which the last LP costs `cutoff`; and how much at least."""
+        """Bounds on the integers, beyond which the last LP reaches `cutoff`; and its cost there."""
         lower, upper = self._lp.lower[self.integers], self._lp.upper[self.integers]
         if last.reduced is None or not 0 < (room := cutoff - last.bound) < math.inf:
             return lower, upper, math.inf

@@ -11,8 +11,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("workloads", nargs="*", metavar="WORKLOAD", help="default: all that have a peer")
     add("--all", action="store_true", help="run every workload, which takes hours")
     add("--file", type=Path, metavar="PATH", help="time a saved problem by each method and solver")
+    add("--smps", type=Path, metavar="DIR", help="run the workload public on these SMPS files")
+    add("--samples", type=int, default=300, metavar="N", help="for --smps (default: 300)")
     add("--gap", type=float, default=1e-4, help="for --file (default: 1e-4)")
-    add("--plot", type=Path, metavar="PATH", help="draw the workload growth there")
+    add("--plot", type=Path, metavar="PATH", help="draw the workload growth or public there")
     add("--list", action="store_true", help="list the workloads and run none")
     add("--quick", action="store_true", help="use small instances, which take seconds")
     add("--json", action="store_true", help="print one JSON object instead of tables")
@@ -24,20 +26,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Return 1 if answers disagree or our side fails, else 0. Bad input raises ValueError."""
     from gridhedge.bench.harness import run_workload
-    from gridhedge.bench.plots import plot_growth, require_plottable
+    from gridhedge.bench.plots import plot, require_plottable
     from gridhedge.bench.report import FORMAT, report
     from gridhedge.bench.table import print_report
     from gridhedge.bench.workloads import WORKLOADS, select
     from gridhedge.bench.workloads.methods import of_file
+    from gridhedge.bench.workloads.public import of_folder
 
-    for option in ("threads", "repeats", "time_limit", "gap"):
+    for option in ("threads", "repeats", "time_limit", "gap", "samples"):
         if (value := getattr(args, option)) is not None and not value > 0:
             raise ValueError(f"--{option.replace('_', '-')} is {value}, but it must be positive")
-    if bool(args.workloads) + args.all + bool(args.file) > 1:
-        raise ValueError("give only one of workloads, --all and --file")
+    if bool(args.workloads) + args.all + bool(args.file) + bool(args.smps) > 1:
+        raise ValueError("give only one of workloads, --all, --file and --smps")
     chosen = list(WORKLOADS) if args.all else select(args.workloads)
     if args.file:
         chosen = [of_file(args.file, args.gap)]
+    if args.smps:
+        chosen = [of_folder(args.smps, args.samples)]
     if args.plot:
         require_plottable(args.plot, [w.name for w in chosen])
     if args.list:
@@ -60,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         print_report(found)
     if args.plot:
-        plot_growth(found, args.plot)
+        plot(found, args.plot)
     return 0 if found["ok"] else 1
 
 

@@ -71,6 +71,8 @@ def compare(case: Case, ours: Measurement, peer: Measurement) -> Comparison:
     if False in verdicts:
         return Comparison(agree=False)
     agree = True if True in verdicts else None
+    if peer.has_no_answer:
+        return Comparison(agree)
     ratio = median(peer.seconds) / median(ours.seconds)
     if ours.ending == Ending.FINISHED:
         return Comparison(agree, ratio, "measured" if peer.ending == ours.ending else "at least")

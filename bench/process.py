@@ -1,5 +1,6 @@
 """Measure one side in a process of its own, so that its memory and threads are its own too."""
 
+import math
 import multiprocessing
 import os
 import time
@@ -12,6 +13,7 @@ from typing import Any
 
 from gridhedge.bench.machine import peak_memory_mb
 from gridhedge.bench.workload import Answer, Side, Size, Trial
+from gridhedge.kernels.base.tiers import AT_ONCE
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -57,6 +59,13 @@ class Measurement:
     warm_up_seconds: float | None = None
     peak_memory_mb: float | None = None
     reason: str | None = None
+
+    @property
+    def has_no_answer(self) -> bool:
+        """Whether every repeat ran out of time without costs or a plan."""
+        return bool(self.answers) and all(
+            own.stopped and own.costs is None and own.bounds[1] == math.inf for own in self.answers
+        )
 
 
 def measure(side: Side, settings: Settings, progress: Callable[[str], None]) -> Measurement:
@@ -144,6 +153,7 @@ def _with_repeat(
 
 def _serve(side: Side, settings: Settings, sender: Connection) -> None:
     os.dup2(2, 1)  # a solver's banner must not land in the JSON
+    os.environ[AT_ONCE] = "1"  # or the warm-up would leave the compile to a timed run
     try:
         start = time.perf_counter()
         side.run(Trial(Size.WARM_UP, 0, settings.threads, WARM_UP_LIMIT, nullcontext))

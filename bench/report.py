@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from itertools import cycle
 from statistics import median
 from typing import Any
 
@@ -27,6 +28,7 @@ def report(outcomes: Sequence[Outcome]) -> dict[str, Any]:
 
 
 def _result(outcome: Outcome) -> dict[str, Any]:
+    ours = outcome.measurements[0]
     pairs = zip(outcome.measurements, [None, *outcome.comparisons], strict=True)
     return {
         "workload": outcome.workload.name,
@@ -35,17 +37,23 @@ def _result(outcome: Outcome) -> dict[str, Any]:
         "threads": outcome.settings.threads,
         "time_limit_s": outcome.settings.time_limit,
         "ok": outcome.ok,
-        "sides": [_side(outcome.case, *pair) for pair in pairs],
+        "sides": [_side(outcome.case, ours, *pair) for pair in pairs],
     }
 
 
-def _side(case: Case, measured: Measurement, comparison: Comparison | None) -> dict[str, Any]:
+def _side(
+    case: Case, ours: Measurement, measured: Measurement, comparison: Comparison | None
+) -> dict[str, Any]:
     seconds = measured.seconds
     answers = [measured.answers[i] for i in np.argsort(seconds)]
+    has_ratio = comparison is not None and comparison.ratio is not None
+    # A side that ran once is set against every repeat of ours.
+    ratios = [peer / own for peer, own in zip(cycle(seconds), ours.seconds) if has_ratio]
+    unanswered = f"no answer in {max(seconds):.0f} s" if measured.has_no_answer else None
     return {
         "name": measured.side,
         "ending": measured.ending,
-        "reason": measured.reason,
+        "reason": unanswered or measured.reason,
         "seconds": seconds,
         "median_s": median(seconds) if seconds else None,
         "min_s": min(seconds, default=None),
@@ -53,6 +61,7 @@ def _side(case: Case, measured: Measurement, comparison: Comparison | None) -> d
         "warm_up_s": measured.warm_up_seconds,
         "peak_memory_mb": measured.peak_memory_mb,
         "comparison": None if comparison is None else asdict(comparison),
+        "ratio_range": [min(ratios), max(ratios)] if ratios else None,
         "figures": case.summary(answers) if answers else {},
         "figures_by_repeat": [answer.figures for answer in measured.answers],
     }

@@ -54,6 +54,8 @@ def _cells(side: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if comparison := side["comparison"]:
         yield "answers", {True: "agree", False: "DISAGREE", None: "unchecked"}[comparison["agree"]]
         yield "time over the first", _ratio(comparison["ratio"], comparison["relation"])
+    if side["ratio_range"] and len(set(side["ratio_range"])) > 1:
+        yield "from run to run", " to ".join(f"{_text(own, 3)}x" for own in side["ratio_range"])
 
 
 def _ratio(ratio: float | None, relation: str | None) -> str:

@@ -1,40 +1,43 @@
-"""A mixed-integer second-order cone program in CVXPY, solved by SCIP."""
+"""A mixed-integer SOCP in CVXPY with Clarabel: relax, round and solve again."""
 
 import math
 
 import numpy as np
 
+from gridhedge.kernels.base.arrays import Floats
 from gridhedge.kernels.solvers import Program
 
 
-def scip_bounds(program: Program, gap: float, seconds: float) -> tuple[float, float, bool]:
-    """The bounds on the optimum, and whether they are within the gap. All cones are of one size."""
+def rounded_bounds(program: Program, gap: float, seconds: float) -> tuple[float, float]:
+    """The relaxation's optimum, and the cost of its rounding. All cones are of one size."""
+    assert program.integer is not None
+    lower, z = _relaxed(program, program.lower, program.upper, seconds)
+    upper = math.inf
+    for rounded in () if z is None else (np.round(z), np.ceil(z - 1e-6)):
+        if not lower >= upper - gap * abs(upper):
+            sides = (np.where(program.integer, rounded, s) for s in (program.lower, program.upper))
+            value, found = _relaxed(program, next(sides), next(sides), seconds)
+            upper = upper if found is None else min(upper, value)
+    return lower, upper
+
+
+def _relaxed(
+    program: Program, least: Floats, most: Floats, seconds: float
+) -> tuple[float, Floats | None]:
     import cvxpy as cp
-    import pyscipopt  # noqa: F401  (so that its absence is reported as such)
 
     assert program.cones is not None
-    assert program.integer is not None
-    z = cp.Variable(
-        len(program.cost),
-        integer=[np.flatnonzero(program.integer)],
-        bounds=[program.lower, program.upper],
-    )
+    z = cp.Variable(len(program.cost))
     A, lower, upper, cones = program.A, program.row_lower, program.row_upper, program.cones
-    equal, (size,) = lower == upper, set(cones.second_order)
-    floored, capped = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
+    (size,) = set(cones.second_order)
     slack = cp.reshape(cones.A @ z + cones.b, (size, len(cones.second_order)), order="F")
-    rows = [
-        A[equal] @ z == lower[equal],
-        A[floored] @ z >= lower[floored],
-        cp.SOC(slack[0], slack[1:]),
-    ]
-    rows += [A[capped] @ z <= upper[capped]] if capped.any() else []
+    rows = [cp.SOC(slack[0], slack[1:])]
+    for values, low, high in ((A @ z, lower, upper), (z, least, most)):
+        equal = low == high
+        floored, capped = np.isfinite(low) & ~equal, np.isfinite(high) & ~equal
+        rows += [values[equal] == low[equal]] if equal.any() else []
+        rows += [values[floored] >= low[floored]] if floored.any() else []
+        rows += [values[capped] <= high[capped]] if capped.any() else []
     problem = cp.Problem(cp.Minimize(program.cost @ z), rows)
-    data, chain, _ = problem.get_problem_data(cp.SCIP)
-    options = {"scip_params": {"limits/gap": gap, "limits/time": seconds}}
-    model = chain.solve_via_data(problem, data, solver_opts=options)["model"]
-    low, high = (
-        b if abs(b) < 1e19 else math.copysign(math.inf, b)
-        for b in (model.getDualbound(), model.getPrimalbound())
-    )
-    return low, high, model.getStatus() in ("optimal", "gaplimit")
+    problem.solve(cp.CLARABEL, time_limit=seconds, tol_gap_rel=1e-5, tol_feas=1e-6, max_threads=1)
+    return (float(problem.value), z.value) if problem.status == cp.OPTIMAL else (-math.inf, None)

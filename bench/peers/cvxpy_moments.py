@@ -1,4 +1,4 @@
-"""The worst expectation by form (11) of Fathabad et al. in CVXPY: one matrix inequality a piece."""
+"""The worst expectation of a piecewise affine cost, as an SDP in CVXPY."""
 
 import numpy as np
 
@@ -10,7 +10,8 @@ def worst_expectation(
 ) -> float:
     """Of max(level + slope δ), where δ has the mean 0 and lies in A δ ≤ b. NaN if it is unsolved.
 
-    `options` go to `Problem.solve`.
+    This is form (11) of Fathabad et al., with a matrix inequality for each piece. `options` go to
+    `Problem.solve`.
     """
     import cvxpy as cp
 
@@ -24,5 +25,22 @@ def worst_expectation(
         side = cp.reshape(q - slope[k] + A.T @ prices[k], (size, 1), order="F") / 2
         inequalities.append(cp.bmat([[corner, side.T], [side, Q]]) >> 0)
     problem = cp.Problem(cp.Minimize(s + cp.sum(cp.multiply(covariance, Q))), inequalities)
+    problem.solve(**options)
+    return offset + unit * float(problem.value) if problem.status == cp.OPTIMAL else np.nan
+
+
+def by_one_inequality(
+    level: Floats, slope: Floats, A: Floats, b: Floats, covariance: Floats, **options: object
+) -> float:
+    """The same by its dual: each piece has an atom, and one matrix inequality joins them."""
+    import cvxpy as cp
+
+    (count, size), offset = slope.shape, level.max()
+    unit = float(np.sqrt(np.einsum("ki,ij,kj->k", slope, covariance, slope).max()))
+    weights, moments = cp.Variable(count, nonneg=True), cp.Variable((size, count))
+    rows = [cp.sum(weights) == 1, cp.sum(moments, axis=1) == 0, A @ moments <= cp.outer(b, weights)]
+    rows.append(cp.bmat([[covariance, moments], [moments.T, cp.diag(weights)]]) >> 0)
+    gain = (level - offset) @ weights + cp.sum(cp.multiply(slope.T, moments))
+    problem = cp.Problem(cp.Maximize(gain / unit), rows)
     problem.solve(**options)
     return offset + unit * float(problem.value) if problem.status == cp.OPTIMAL else np.nan

@@ -24,31 +24,28 @@ cutoff, and the subproblem proves no more than the gap needs.
 import itertools
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import highspy
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
 
-from gridhedge.formulations.model.blocks import BlockLP, find_blocks, side_by_side
-from gridhedge.formulations.model.program_builder import Assembly, typical_size
+from gridhedge.bench.peers.points_master import Part, PointsMaster
+from gridhedge.bench.peers.raw_highs import RawHighs
+from gridhedge.formulations.model.blocks import BlockLP
+from gridhedge.formulations.model.program_builder import Assembly
 from gridhedge.formulations.model.scenario_blocks import (
     largest_in_rows,
     power_of_two,
-    scenario_blocks,
 )
 from gridhedge.formulations.model.two_stage import TwoStage
 from gridhedge.formulations.sets.polyhedral import Budget
-from gridhedge.kernels.base.arrays import Floats, Ints, Mask, Sparse
-from gridhedge.kernels.solvers import Program
+from gridhedge.kernels.base.arrays import Floats, Mask, Sparse
 
 SLACK = 1e-5
 HEADROOM = 0.01  # of C over the cutoff
 ABSOLUTE_GAP = 1e-6
 DOUBLINGS = 40
-STATUS = highspy.HighsModelStatus
 
 
 class Bounds(NamedTuple):
@@ -64,52 +61,6 @@ class Bounds(NamedTuple):
     closed_after: float | None = None
 
 
-@dataclass(frozen=True)
-class _Solver:
-    deadline: float
-    threads: int
-
-    def load(self, program: Program, **options: Any) -> Any:
-        highs, A = highspy.Highs(), program.A
-        for name, value in {"output_flag": False, "threads": self.threads, **options}.items():
-            highs.setOptionValue(name, value)
-        integer = np.zeros(A.shape[1]) if program.integer is None else program.integer
-        highs.passModel(
-            *(A.shape[1], A.shape[0], A.nnz),
-            *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
-            *(program.cost, program.lower, program.upper, program.row_lower, program.row_upper),
-            *(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data),
-            integer.astype(np.int32),
-        )
-        return highs
-
-    def run(self, highs: Any) -> bool:
-        """Whether there is an optimum, as against proof that there is none."""
-        for _ in range(2):
-            if (left := self.deadline - time.perf_counter()) <= 0:
-                raise TimeoutError
-            highs.setOptionValue("time_limit", highs.getRunTime() + left)
-            highs.run()
-            if (status := highs.getModelStatus()) == STATUS.kTimeLimit:
-                raise TimeoutError
-            if status in (STATUS.kOptimal, STATUS.kInfeasible, STATUS.kUnbounded):
-                return bool(status == STATUS.kOptimal)
-            highs.clearSolver()
-            highs.setOptionValue("presolve", "off")
-        raise RuntimeError(f"HiGHS ended with {status}")
-
-
-@dataclass(frozen=True, eq=False)
-class _Part:
-    """Blocks that share budgets. A point is nominal + moves z, for 0 ≤ z ≤ 1 and uses z ≤ room."""
-
-    blocks: Ints
-    nominal: Floats
-    moves: Sparse
-    uses: Sparse
-    room: Floats
-
-
 def solve_kkt(
     problem: TwoStage, budget: Budget, gap: float, time_limit: float = math.inf, threads: int = 0
 ) -> Bounds:
@@ -117,8 +68,8 @@ def solve_kkt(
     if problem.has_nonanticipativity or any(period.D.nnz for period in problem.periods):
         raise ValueError("the KKT subproblem takes neither stages nor uncertain prices")
     start = time.perf_counter()
-    solver, found = _Solver(start + time_limit, threads), Bounds("stopped")
-    master = _Master(problem, budget, solver)
+    solver, found = RawHighs(start + time_limit, threads), Bounds("stopped")
+    master = PointsMaster(problem, budget, solver)
     try:
         while True:
             before = time.perf_counter()
@@ -151,85 +102,6 @@ def solve_kkt(
                 return found
     except TimeoutError:
         return found
-
-
-class _Master:
-    """(40)-(45), with one η for each part, and one copy for each distinct point of a block."""
-
-    def __init__(self, problem: TwoStage, budget: Budget, solver: _Solver) -> None:
-        self.first, self.blocks, self.solver = problem.first_stage, find_blocks(problem), solver
-        self.parts = _parts(self.blocks.coordinates, budget)
-        self.points = [[np.zeros(part.moves.shape[1])] for part in self.parts]
-        self.lower = -math.inf
-        self._last: Floats | None = None
-
-    def size(self) -> int:
-        return sum(map(len, self.points))
-
-    def under(self, x: Floats) -> list[tuple[BlockLP, _Part, list[Floats]]]:
-        def recourse(part: _Part) -> BlockLP:
-            cells = zip(part.blocks, part.nominal, strict=True)
-            return side_by_side([self.blocks.at_plan(block, x, point) for block, point in cells])
-
-        return [(recourse(p), p, own) for p, own in zip(self.parts, self.points, strict=True)]
-
-    def solve(self, gap: float) -> Floats | None:
-        listed = [(k, z) for k, own in enumerate(self.points) for z in own]
-        tables = []
-        for k, z in listed:
-            part = self.parts[k]
-            values = part.nominal + (part.moves @ z).reshape(part.nominal.shape)
-            tables.append(np.column_stack([part.blocks, values]))
-        cells, cell = np.unique(np.vstack(tables), axis=0, return_inverse=True)
-        copied = scenario_blocks(self.blocks, cells[:, 0].astype(int), cells[:, 1:])
-        owner = np.repeat(np.arange(len(listed)), list(map(len, tables)))
-        sums = sparse.csr_array((np.ones(len(owner)), (owner, cell.ravel())))
-        unit, assembly = typical_size(copied.costs.data), Assembly()
-        x = assembly.first_stage(self.first)
-        eta = assembly.columns(len(self.parts), -np.inf, cost=unit)
-        y = assembly.recourse(x, copied)
-        of_part = np.eye(len(self.parts))[[k for k, _ in listed]]
-        assembly.rows([(eta, of_part), (y, -(sums @ copied.costs) / unit)], lower=0.0)
-        highs = self.solver.load(assembly.program(), mip_rel_gap=gap)
-        whole = np.flatnonzero(self.first.integer).astype(np.int32)
-        if self._last is not None and len(whole):
-            highs.setSolution(len(whole), whole, self._last[whole])
-        try:
-            solved = self.solver.run(highs)
-        finally:
-            if len(whole) and highs.getInfo().valid:
-                self.lower = max(self.lower, highs.getInfo().mip_dual_bound)
-        if not solved:
-            if highs.getModelStatus() == STATUS.kUnbounded:
-                raise ValueError("the problem is unbounded at the nominal point")
-            return None
-        if not len(whole):
-            self.lower = highs.getObjectiveValue()
-        plan = np.array(highs.getSolution().col_value[x])
-        self._last = np.where(self.first.integer, plan.round(), plan)
-        return self._last
-
-
-def _parts(coordinates: Ints, budget: Budget) -> list[_Part]:
-    count, real = len(coordinates), coordinates >= 0
-    moving = (budget.up > 0) | (budget.down > 0)
-    binds = np.bincount(budget.groups, moving, len(budget.budget)) > budget.budget
-    block, place = np.nonzero(real & (moving & binds[budget.groups])[coordinates])
-    edges = block, count + budget.groups[coordinates[block, place]]
-    graph = sparse.coo_array((np.ones(len(block)), edges), (count + len(binds),) * 2)
-    label, parts = connected_components(graph, directed=False)[1][:count], []
-    for own in (np.flatnonzero(label == k) for k in np.unique(label)):
-        index, present = coordinates[own].ravel(), real[own].ravel()
-        steps = np.concatenate([budget.up[index] * present, -budget.down[index] * present])
-        kept = np.flatnonzero(steps)
-        at, z = kept % len(index), np.arange(len(kept))
-        groups, group = np.unique(budget.groups[index[at]], return_inverse=True)
-        # A move up and a move down together reach no point that one alone does not.
-        uses = sparse.csr_array((np.ones(len(z)), (group, z)), (len(groups), len(z)))
-        moves = sparse.csr_array((steps[kept], (at, z)), (len(index), len(z)))
-        nominal = (budget.nominal[index] * present).reshape(len(own), -1)
-        parts.append(_Part(own, nominal, moves, uses, budget.budget[groups]))
-    return parts
 
 
 class _Rows(NamedTuple):
@@ -298,7 +170,7 @@ def _merge_repeats(rows: _Rows) -> _Rows:
 class _Subproblem:
     """(50)-(55) for one part under one plan. `point` is the worst z so far, at a cost `known`."""
 
-    def __init__(self, lp: BlockLP, part: _Part, points: list[Floats], solver: _Solver) -> None:
+    def __init__(self, lp: BlockLP, part: Part, points: list[Floats], solver: RawHighs) -> None:
         rows = _presolve(lp, part.moves)
         self.unit = float(power_of_two(np.abs(rows.d).max(initial=0.0)))
         self.rows = rows._replace(d=rows.d / self.unit, offset=rows.offset / self.unit)

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from gridhedge.bench.peers.hour import Hour
 from gridhedge.formulations.model.two_stage import TwoStage
 from gridhedge.formulations.runtime.clock import Clock
-from gridhedge.kernels.base.arrays import Floats
+from gridhedge.kernels.base.arrays import Floats, Sparse
 
 
 def model_of(problem: TwoStage, samples: Floats) -> Any:
@@ -62,6 +63,32 @@ def matrices(problem: TwoStage, samples: Floats) -> Any:
         return LinearStandardFormCompiler().write(
             model_of(problem, samples), format="MIXED_STANDARD_FORM"
         )
+
+
+def kernel_matrices(problem: TwoStage, samples: Floats) -> tuple[Sparse, Floats, Floats]:
+    """The same in `pyomo.kernel`, whose matrix constraint takes the rows from SciPy as they are."""
+    import pyomo.kernel as pmo
+    from pyomo.common.gc_manager import PauseGC
+    from pyomo.core.expr.numeric_expr import LinearExpression
+
+    hour, first = Hour(problem), problem.first_stage
+    count, m = len(xi := hour.points(samples)), len(hour.e)
+    starts = np.append(0, np.tile(np.diff(hour.x_start), count).cumsum())
+    entries = hour.on_x(xi).ravel(), np.tile(hour.x_column, count), starts
+    on_x = sparse.csr_array(entries, (count * m, len(first.c)))
+    A = sparse.hstack([on_x, sparse.kron(sparse.eye_array(count), hour.F, "csr")], format="csr")
+    cost = np.append(first.c, np.outer(hour.weights(len(samples)), hour.d))
+    rhs, bounds = hour.rhs(xi).ravel(), np.transpose(problem.y_bounds).tolist()
+    with PauseGC():
+        model = pmo.block()
+        z = [pmo.variable(domain=pmo.Binary) for _ in first.c]
+        z += [pmo.variable(lb=lower, ub=upper) for lower, upper in bounds * count]
+        model.z, paid = pmo.variable_list(z), np.flatnonzero(cost)
+        upper = np.where(np.tile(problem.equality, count), rhs, np.inf)
+        model.rows = pmo.matrix_constraint(sparse.csr_matrix(A), lb=rhs, ub=upper, x=z)
+        terms = {"linear_coefs": cost[paid].tolist(), "linear_vars": [z[j] for j in paid]}
+        model.cost = pmo.objective(LinearExpression(**terms))
+    return sparse.csr_array(model.rows.A), model.rows.lb, cost
 
 
 class Scenarios:

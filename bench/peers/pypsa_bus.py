@@ -1,6 +1,6 @@
 """Capacity expansion on one bus in PyPSA, passed to HiGHS in memory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,8 @@ class Bus(NamedTuple):
     cycle: int
 
 
-def least_cost(bus: Bus, threads: int, time_limit: float) -> float:
-    """NaN if time runs out."""
+def least_cost(bus: Bus, threads: int, time_limit: float, options: dict[str, Any]) -> float:
+    """NaN if time runs out. `options` go to HiGHS."""
     import pypsa
 
     network, hours = pypsa.Network(), np.arange(len(bus.load))
@@ -39,7 +39,7 @@ def least_cost(bus: Bus, threads: int, time_limit: float) -> float:
         efficiency_dispatch=bus.efficiency,
         state_of_charge_set=np.where((hours + 1) % bus.cycle, np.nan, 0.0),
     )  # fmt: skip
-    options = {"threads": threads, "time_limit": time_limit, "output_flag": False}
+    options = options | {"threads": threads, "time_limit": time_limit, "output_flag": False}
     _, ending = network.optimize(
         solver_name="highs",
         io_api="direct",

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from gridhedge.bench.peers.hour import Hour
+from gridhedge.bench.peers.raw_highs import Timed
 from gridhedge.bench.peers.rsome_rule import OnHighs, expression
 from gridhedge.formulations.counterparts.recourse_rows import reduced, stated
 from gridhedge.formulations.model.blocks import find_blocks
 from gridhedge.formulations.model.two_stage import TwoStage
 from gridhedge.formulations.runtime.clock import Clock
 from gridhedge.formulations.sets.sample_based import Wasserstein
-from gridhedge.kernels.solvers import Solution
 
 
 class AffineBall:
@@ -28,7 +28,7 @@ class AffineBall:
         whole = stated(find_blocks(one), one.y_size, centre)
         self.system = reduced(whole, np.zeros(one.y_size), 0 * centre, np.inf, centre)[0]
 
-    def solve(self, gap: float, time_limit: float, threads: int) -> Solution:
+    def solve(self, gap: float, time_limit: float, threads: int) -> Timed:
         from rsome import norm, ro
 
         solver, model = OnHighs(gap, threads, Clock(time_limit)), ro.Model()

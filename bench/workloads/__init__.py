@@ -16,6 +16,7 @@ from gridhedge.bench.workloads.moments import (
     SITING_STUDIES,
 )
 from gridhedge.bench.workloads.plans import FACTORS, STOCHASTIC, WASSERSTEIN, YEAR
+from gridhedge.bench.workloads.public import DESIGN, FACILITIES, PUBLIC, PUBLIC_LARGE
 from gridhedge.bench.workloads.recourse import RECOURSE
 from gridhedge.bench.workloads.reinforcement import CASES, LARGE_12, LARGE_96, VIOLATIONS
 from gridhedge.bench.workloads.robust import CONTINUOUS, ROBUST
@@ -64,6 +65,10 @@ WORKLOADS = (
     STORAGE_DAYS,
     STORAGE_CASES,
     SMPS,
+    PUBLIC,
+    PUBLIC_LARGE,
+    FACILITIES,
+    DESIGN,
     SERIES,
     GROWTH,
     MILLION,

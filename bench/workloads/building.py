@@ -41,6 +41,13 @@ def _pyomo(trial: Trial) -> Answer:
     return _answer(form.A, form.rhs, form.c)
 
 
+def _kernel(trial: Trial) -> Answer:
+    instance = _instance(trial)
+    with trial.timed():
+        arrays = pyomo_form.kernel_matrices(*instance)
+    return _answer(*arrays)
+
+
 def _linopy(trial: Trial) -> Answer:
     instance = _instance(trial)
     with trial.timed():
@@ -48,7 +55,12 @@ def _linopy(trial: Trial) -> Answer:
     return _answer(*arrays)
 
 
-_SIDES = Side("gridhedge", _ours), Side("linopy", _linopy), Side("Pyomo", _pyomo, 1)
+_SIDES = (
+    Side("gridhedge", _ours),
+    Side("linopy", _linopy),
+    Side("pyomo.kernel", _kernel),
+    Side("Pyomo", _pyomo, 1),
+)
 BUILDING = Workload(
     "building",
     "the arrays of the microgrid's extensive form on 365 days",

@@ -1,14 +1,16 @@
 """Capacity expansion with storage on one bus, from the series to the optimum."""
 
 import math
+import time
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from gridhedge.bench.peers.pypsa_bus import Bus, least_cost
+from gridhedge.bench.peers.raw_highs import lp_algorithms
+from gridhedge.bench.solving import as_answer, warm_up_samples
 from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload
-from gridhedge.bench.workloads.solving import as_answer
 from gridhedge.formulations.api.solve import solve
 from gridhedge.formulations.model.two_stage import TwoStage
 from gridhedge.formulations.sets.sample_based import Empirical
@@ -60,20 +62,24 @@ def as_two_stage(bus: Bus) -> tuple[TwoStage, Empirical]:
 
 def _ours(trial: Trial, daily: bool) -> Answer:
     bus = one_bus(trial.size, daily)
+    if trial.size == Size.WARM_UP:
+        warm_up_samples()
     with trial.timed():
-        result = solve(*as_two_stage(bus), "auto", "highs", GAP, trial.time_limit, trial.threads)
-    return as_answer(result)
+        stated = as_two_stage(bus)
+        result = solve(*stated, "auto", "highs", GAP, trial.time_limit, trial.threads)
+    return as_answer(result, *stated)
 
 
 def _pypsa(trial: Trial, daily: bool) -> Answer:
-    bus = one_bus(trial.size, daily)
-    with trial.timed():
-        cost = least_cost(bus, trial.threads, trial.time_limit)
-    return (
-        Answer(stopped=True)
-        if math.isnan(cost)
-        else Answer(bounds=(cost, cost), figures={"cost": cost})
-    )
+    """Only the fastest algorithm of HiGHS is timed."""
+    bus, best, answer = one_bus(trial.size, daily), trial.time_limit, Answer(stopped=True)
+    for name, options in lp_algorithms(GAP).items():
+        start, cost = time.perf_counter(), least_cost(bus, trial.threads, best, options)
+        if not math.isnan(cost) and (seconds := time.perf_counter() - start) < best:
+            bounds = cost * (1 - GAP), cost * (1 + GAP)
+            best, answer = seconds, Answer(bounds=bounds, figures={"cost": cost, "algorithm": name})
+    trial.took(best)
+    return answer
 
 
 def _case(name: str, daily: bool) -> Case:

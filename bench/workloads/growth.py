@@ -17,9 +17,9 @@ from gridhedge.bench.instances import (
     year_on,
 )
 from gridhedge.bench.machine import peak_memory_mb
+from gridhedge.bench.solving import as_answer
 from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload, same_costs
 from gridhedge.bench.workloads.recourse import by_kernel, on_136_buses
-from gridhedge.bench.workloads.solving import as_answer
 from gridhedge.formulations.api.evaluate import evaluate
 from gridhedge.formulations.api.solve import solve
 from gridhedge.formulations.sets.sample_based import Empirical

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from gridhedge.bench.instances import STOCHASTIC, farmer
+from gridhedge.bench.solving import as_answer, warm_up_samples
 from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload
-from gridhedge.bench.workloads import robust
+from gridhedge.bench.workloads import public, robust
 from gridhedge.bench.workloads.expansion import as_two_stage, one_bus
 from gridhedge.bench.workloads.moments import FIXED, siting
 from gridhedge.bench.workloads.plans import microgrid
-from gridhedge.bench.workloads.solving import as_answer
 from gridhedge.bench.workloads.storage import LINEAR, storage
 from gridhedge.formulations.api.solve import solve
 from gridhedge.formulations.io.archive import load
@@ -25,19 +25,23 @@ from gridhedge.network.study.formulate import Formulation, formulate
 Instance = Callable[[Size], tuple[TwoStage, Any]]
 WARM_UP_SECONDS = 3
 EXACT = ("extensive", "benders", "ccg")
+LINEAR_SAMPLES = ("extensive", "benders", "interior")  # "ccg" on samples is the extensive form
 
 
 def _solved(trial: Trial, instance: Instance, method: str, solver: str, gap: float) -> Answer:
     run = partial(solve, *instance(trial.size), method, solver, gap, threads=trial.threads)
     if trial.size == Size.WARM_UP:
-        solve(*farmer(), "extensive")
-        solve(*farmer(), "benders")
+        warm_up_samples()
         run(time_limit=WARM_UP_SECONDS)
         return Answer()
     with trial.timed():
         result = run(time_limit=trial.time_limit)
     answer = as_answer(result)
     return Answer(None, answer.bounds, result.status == Status.STOPPED, answer.figures)
+
+
+def _drawn(_: Size, instance: public.Instance) -> tuple[TwoStage, Any]:
+    return instance(0)
 
 
 def _pair(own: Formulation) -> tuple[TwoStage, Any]:
@@ -47,8 +51,8 @@ def _pair(own: Formulation) -> tuple[TwoStage, Any]:
 _INSTANCES: dict[str, tuple[Instance, float, tuple[str, ...]]] = {
     "farmer": (lambda _: farmer(), 1e-4, EXACT),
     "stochastic": (lambda size: _pair(microgrid(size, 10, STOCHASTIC)), 0.01, EXACT),
-    "expansion": (lambda size: as_two_stage(one_bus(size)), 1e-6, EXACT),
-    "year-long expansion": (lambda size: as_two_stage(one_bus(size, False)), 1e-6, EXACT),
+    "expansion": (lambda size: as_two_stage(one_bus(size)), 1e-6, LINEAR_SAMPLES),
+    "year-long expansion": (lambda size: as_two_stage(one_bus(size, False)), 1e-6, LINEAR_SAMPLES),
     "wasserstein": (lambda size: _pair(microgrid(size, 10, {})), 0.01, EXACT),
     "robust": (lambda _: _pair(robust.instance(robust.Rung(1, 2))), robust.GAP, EXACT[1:]),
     "continuous robust": (robust.continuous, robust.TIGHT_GAP, EXACT[1:]),
@@ -58,6 +62,10 @@ _INSTANCES: dict[str, tuple[Instance, float, tuple[str, ...]]] = {
         EXACT[1:],
     ),
     "prices": (lambda size: _pair(formulate(storage(LINEAR, size))), 0.002, EXACT[1:]),
+}
+_INSTANCES |= {
+    name: (partial(_drawn, instance=own), public.GAP, LINEAR_SAMPLES)
+    for name, own in (public.instances(public.SAMPLED) | public.fixed_charge()).items()
 }
 
 

@@ -2,13 +2,14 @@
 
 import math
 import time
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from gridhedge.bench.peers.cvxpy_moments import worst_expectation
+from gridhedge.bench.peers.cvxpy_moments import by_one_inequality, worst_expectation
+from gridhedge.bench.studies import Changes, alone
 from gridhedge.bench.workload import Answer, Case, Figures, Side, Size, Trial, Workload
-from gridhedge.bench.workloads.studies import Changes, alone
 from gridhedge.formulations.api.solve import solve
 from gridhedge.formulations.methods.sdp.dual_vertices import on_vertices, vertices_at
 from gridhedge.formulations.model.blocks import find_blocks
@@ -68,7 +69,7 @@ def _ours(trial: Trial, count: int) -> Answer:
     return Answer(bounds=bounds, figures={"lower_bound": bounds[0], "upper_bound": bounds[1]})
 
 
-def _cvxpy(trial: Trial, count: int) -> Answer:
+def _cvxpy(trial: Trial, count: int, form: Callable[..., float]) -> Answer:
     """Only the loosest tolerance of SCS that turns out accurate enough is timed.
 
     It gets the whitened form, in which it converges sooner.
@@ -79,7 +80,7 @@ def _cvxpy(trial: Trial, count: int) -> Answer:
     assert isinstance(risk.support, Box)
     white, exact = risk.full, _bounds(pieces, risk, ACCURACY / 100)[0]
     data = pieces.level, pieces.slope @ white.S, *white.support, np.eye(white.rank)
-    run = partial(worst_expectation, *data, solver="SCS", time_limit_secs=trial.time_limit)
+    run = partial(form, *data, solver="SCS", time_limit_secs=trial.time_limit)
     for eps in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6):
         start, value = time.perf_counter(), run(eps=eps)
         if not abs(value - exact) > ACCURACY * exact or trial.size == Size.WARM_UP:
@@ -145,8 +146,12 @@ def _alternatives(trial: Trial) -> Answer:
 
 
 def _beside_cvxpy(count: int) -> Case:
-    ours, theirs = (partial(side, count=count) for side in (_ours, _cvxpy))
-    return Case(f"{count} pieces", (Side("gridhedge", ours), Side("CVXPY with SCS", theirs, 1)))
+    sides = (
+        Side("gridhedge", partial(_ours, count=count)),
+        Side("SCS, one inequality", partial(_cvxpy, count=count, form=by_one_inequality)),
+        Side("CVXPY with SCS", partial(_cvxpy, count=count, form=worst_expectation), 1),
+    )
+    return Case(f"{count} pieces", sides)
 
 
 MOMENTS = Workload(

@@ -8,15 +8,15 @@ from typing import Any
 
 from gridhedge.bench.instances import FEW_BUSES, small_noon
 from gridhedge.bench.instances import STOCHASTIC as MEAN
+from gridhedge.bench.peers.plain_benders import PlainBenders
 from gridhedge.bench.peers.pyomo_form import Scenarios
 from gridhedge.bench.peers.rsome_ball import AffineBall
+from gridhedge.bench.solving import GAP, as_answer, timed_solve
 from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload
-from gridhedge.bench.workloads.solving import GAP, as_answer, timed_solve
 from gridhedge.formulations.api.evaluate import evaluate
 from gridhedge.formulations.runtime.clock import Clock
 from gridhedge.formulations.sets.sample_based import Wasserstein
 from gridhedge.kernels.base.arrays import Floats
-from gridhedge.kernels.solvers import Outcome
 from gridhedge.network.examples import load_example
 from gridhedge.network.study.formulate import Formulation, formulate
 
@@ -37,7 +37,8 @@ def microgrid(size: Size, days: int, changes: Mapping[str, Any]) -> Formulation:
 
 
 def _plan(trial: Trial, days: int, changes: Mapping[str, Any], method: str = "auto") -> Answer:
-    answer = as_answer(timed_solve(trial, microgrid(trial.size, days, changes), method))
+    own = microgrid(trial.size, days, changes)
+    answer = as_answer(timed_solve(trial, own, method), own.problem)
     return replace(answer, figures={"days": days, **answer.figures})
 
 
@@ -67,6 +68,15 @@ def _mpi_sppy(trial: Trial, whole: bool) -> Answer:
     )
 
 
+def _plain_benders(trial: Trial) -> Answer:
+    own = microgrid(trial.size, _days(trial), MEAN)
+    peer = PlainBenders(own.problem, own.samples, trial.threads)
+    with trial.timed():
+        lower, upper = peer.solve(GAP, trial.time_limit)
+    figures = {"lower_bound": lower, "upper_bound": upper}
+    return Answer(None, (lower, upper), not lower >= upper - GAP * abs(upper), figures)
+
+
 def _ball(trial: Trial, few: bool) -> Formulation:
     own = microgrid(trial.size, _days(trial), {})
     problem, ball = small_noon(_days(trial))
@@ -75,7 +85,8 @@ def _ball(trial: Trial, few: bool) -> Formulation:
 
 def _wasserstein(trial: Trial, few: bool) -> Answer:
     """The peer's lower bound holds only for rules, so it is not held against our plan."""
-    answer = as_answer(timed_solve(trial, _ball(trial, few)))
+    own = _ball(trial, few)
+    answer = as_answer(timed_solve(trial, own), own.problem)
     return replace(answer, bounds=(answer.bounds[0], math.inf))
 
 
@@ -87,9 +98,8 @@ def _rsome(trial: Trial, few: bool) -> Answer:
         return Answer()
     with trial.timed():
         found = peer.solve(GAP, trial.time_limit, trial.threads)
-    figures = {"lower_bound": found.bound, "upper_bound": found.objective}
-    stopped = found.outcome != Outcome.OPTIMAL
-    return Answer(bounds=(-math.inf, found.objective), stopped=stopped, figures=figures)
+    figures = {"lower_bound": found.lower, "upper_bound": found.upper}
+    return Answer(bounds=(-math.inf, found.upper), stopped=not found.is_solved, figures=figures)
 
 
 def _beside_rsome(name: str, few: bool) -> Case:
@@ -111,6 +121,7 @@ def _factors(trial: Trial) -> Answer:
 
 _SIDES = (
     Side("gridhedge", partial(_stochastic, method="auto")),
+    Side("plain Benders", _plain_benders),
     Side("extensive form", partial(_stochastic, method="extensive"), most_repeats=1),
     Side("mpi-sppy, L-shaped", partial(_mpi_sppy, whole=False), 1),
     Side("mpi-sppy, extensive", partial(_mpi_sppy, whole=True), 1),
@@ -121,7 +132,7 @@ STOCHASTIC = Workload(
     (Case("", _SIDES),),
     time_limit=300,
     quick_time_limit=5,
-    quick_cases=(Case("", _SIDES[:3]),),
+    quick_cases=(Case("", _SIDES[:4]),),
 )
 
 _NOON = _beside_rsome(f"noon alone, {FEW_BUSES} buses", True)

@@ -5,6 +5,7 @@ from functools import partial
 
 from gridhedge.bench.instances import Operation, case136, microgrid_year, storage_year, year_on
 from gridhedge.bench.peers.highs_loop import WarmLoop
+from gridhedge.bench.solving import size_of
 from gridhedge.bench.workload import Answer, Case, Side, Trial, Workload, same_costs
 from gridhedge.formulations.api.evaluate import evaluate
 from gridhedge.kernels.base.arrays import Floats
@@ -23,7 +24,7 @@ def by_kernel(trial: Trial, instance: Callable[[], Operation]) -> Answer:
     own = _first_days(trial, instance)
     with trial.timed():
         costs = evaluate(*own, threads=trial.threads)
-    return _answer(costs)
+    return Answer(costs, figures={**_answer(costs).figures, **size_of(own.problem)})
 
 
 def _by_warm_loop(trial: Trial, instance: Callable[[], Operation]) -> Answer:
@@ -47,7 +48,12 @@ _HOURS = _case("33 buses", microgrid_year)
 RECOURSE = Workload(
     "recourse",
     "evaluate on all 8,760 hours of a year",
-    (_HOURS, _case("case136ma", on_136_buses), _case("33 buses with storage", storage_year)),
+    (
+        _HOURS,
+        _case("case136ma", on_136_buses),
+        _case("33 buses with storage", storage_year),
+        _case("33 buses, each its own values", partial(microgrid_year, per_bus=True)),
+    ),
     time_limit=120,
     quick_time_limit=10,
     repeats=5,

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from gridhedge.bench.instances import case136_file
+from gridhedge.bench.solving import as_answer
 from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload
 from gridhedge.bench.workloads.robust import FEW_CANDIDATES
-from gridhedge.bench.workloads.solving import as_answer
 from gridhedge.formulations.sets.canonical import region_of
 from gridhedge.formulations.sets.polyhedral import Budget
 from gridhedge.kernels.base.arrays import Floats

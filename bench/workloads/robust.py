@@ -1,6 +1,8 @@
 """Robust plans for the `reinforcement` study at its first operating point, to a gap of 0.5 %."""
 
+import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,18 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridhedge.bench.instances import FEW_BUSES, at_noon, small_noon
-from gridhedge.bench.peers.kkt import solve_kkt
+from gridhedge.bench.peers.kkt import Bounds, solve_kkt
 from gridhedge.bench.peers.pyros_rule import Pyros
+from gridhedge.bench.peers.vertex_listing import solve_by_listing
+from gridhedge.bench.solving import as_answer, on_highs
 from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload
-from gridhedge.bench.workloads.solving import as_answer
 from gridhedge.formulations.api.solve import solve
 from gridhedge.formulations.model.two_stage import TwoStage
 from gridhedge.formulations.sets.polyhedral import Box, Budget
+from gridhedge.formulations.sets.sample_based import Empirical
 from gridhedge.network.examples import load_example
 from gridhedge.network.study.formulate import Formulation, formulate
 
 GAP = 0.005
 TIGHT_GAP = 1e-4
+MOST_LISTED = 2  # intervals, beyond which the set has too many vertices
 FEW_CANDIDATES = {
     "asset.1.buses": [14, 30],
     "asset.2.lines": ["5-6", "6-7"],
@@ -69,17 +74,17 @@ def _ours(trial: Trial, rung: Rung) -> Answer:
             time_limit=trial.time_limit,
             threads=trial.threads,
         )
-    return as_answer(result)
+    return as_answer(result, formulation.problem)
 
 
-def _paper(trial: Trial, rung: Rung) -> Answer:
+def _generation(trial: Trial, rung: Rung, method: Callable[..., Bounds]) -> Answer:
     if trial.size == Size.WARM_UP:  # it has nothing to compile
         rung, trial = SMALLEST, replace(trial, time_limit=1.0)
     formulation = instance(rung)
     budget = formulation.uncertainty
     assert isinstance(budget, Budget)
     with trial.timed():
-        found = solve_kkt(formulation.problem, budget, GAP, trial.time_limit, trial.threads)
+        found = method(formulation.problem, budget, GAP, trial.time_limit, trial.threads)
     lower, upper = found.lower, found.upper
     return Answer(
         bounds=(lower, upper),
@@ -112,7 +117,13 @@ def _relaxed(trial: Trial, buses: int) -> Answer:
     problem, box = continuous(trial.size, buses)
     with trial.timed():
         result = solve(problem, box, "auto", "highs", TIGHT_GAP, trial.time_limit, trial.threads)
-    return as_answer(result)
+    return as_answer(result, problem)
+
+
+def _corners(trial: Trial, buses: int) -> Answer:
+    problem, box = continuous(trial.size, buses)
+    corners = np.unique(list(itertools.product(*zip(box.lower, box.upper, strict=True))), axis=0)
+    return on_highs(trial, problem, Empirical(corners, cvar_weight=1, cvar_level=1), TIGHT_GAP)
 
 
 def _pyros(trial: Trial, buses: int) -> Answer:
@@ -127,8 +138,11 @@ def _pyros(trial: Trial, buses: int) -> Answer:
 
 
 def _case(rung: Rung) -> Case:
-    ours, paper = partial(_ours, rung=rung), partial(_paper, rung=rung)
-    return Case(rung.name, (Side("gridhedge", ours), Side("KKT big-M", paper, most_repeats=1)))
+    run = partial(_generation, rung=rung)
+    listing = [Side("listed vertices", partial(run, method=solve_by_listing))]
+    paper = Side("KKT big-M", partial(run, method=solve_kkt), most_repeats=1)
+    peers = *listing * (rung.years * rung.intervals <= MOST_LISTED), paper
+    return Case(rung.name, (Side("gridhedge", partial(_ours, rung=rung)), *peers))
 
 
 ROBUST = Workload(
@@ -137,14 +151,18 @@ ROBUST = Workload(
     tuple(map(_case, LADDER)),
     time_limit=1200,
     quick_time_limit=5,
-    repeats=1,
     quick_cases=(_case(SMALLEST),),
 )
 
 
 def _beside_pyros(buses: int) -> Case:
-    ours, theirs = (partial(side, buses=buses) for side in (_relaxed, _pyros))
-    return Case(f"{buses} buses", (Side("gridhedge", ours), Side("PyROS", theirs, 1)))
+    ours, listed, theirs = (partial(side, buses=buses) for side in (_relaxed, _corners, _pyros))
+    sides = (
+        Side("gridhedge", ours),
+        Side("one LP over the corners", listed),
+        Side("PyROS", theirs, 1),
+    )
+    return Case(f"{buses} buses", sides)
 
 
 CONTINUOUS = Workload(

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from gridhedge.bench.peers.rsome_rule import AffineRule
+from gridhedge.bench.solving import as_answer
+from gridhedge.bench.studies import Changes, alone
 from gridhedge.bench.workload import Answer, Case, Figures, Side, Size, Trial, Workload
 from gridhedge.bench.workloads.reinforcement import random_points
-from gridhedge.bench.workloads.solving import as_answer
-from gridhedge.bench.workloads.studies import Changes, alone
 from gridhedge.formulations.api.evaluate import evaluate
 from gridhedge.formulations.api.solve import solve
 from gridhedge.formulations.model.two_stage import TwoStage
@@ -79,7 +79,7 @@ def _ours(trial: Trial, instance: Instance) -> Answer:
         result = solve(
             problem, uncertainty, "affine", "highs", GAP, trial.time_limit, trial.threads
         )
-    answer, value = as_answer(result), result.upper_bound
+    answer, value = as_answer(result, problem), result.upper_bound
     stopped = result.status == Status.STOPPED
     # The peer's bounds are on the best rule, so ours must be too.
     bounds = result.lower_bound if stopped else value - GAP * abs(value), value
@@ -88,10 +88,9 @@ def _ours(trial: Trial, instance: Instance) -> Answer:
 
 def _rsome(trial: Trial, instance: Instance) -> Answer:
     peer = AffineRule(*(production_inventory() if trial.size == Size.WARM_UP else instance()))
-    with trial.timed():
-        found, closed = peer.solve(GAP, trial.time_limit, trial.threads)
-    figures = {"lower_bound": found.bound, "upper_bound": found.objective}
-    return Answer(bounds=(found.bound, found.objective), stopped=not closed, figures=figures)
+    found = peer.solve(GAP, trial.time_limit, trial.threads)
+    trial.took(found.seconds)
+    return found.answer
 
 
 def _beside_rsome(name: str, instance: Instance, repeats: int | None = None) -> Case:

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from gridhedge.bench.peers.scip_benders import ScipBenders
+from gridhedge.bench.solving import as_answer
 from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload
-from gridhedge.bench.workloads.solving import as_answer
 from gridhedge.formulations.api.solve import solve
 from gridhedge.formulations.io.smps.read import find_files, read_smps
 from gridhedge.formulations.io.smps.write import write_smps

@@ -1,12 +1,12 @@
-"""The `storage` example: its studies, and its cone program beside CVXPY with SCIP."""
+"""The `storage` example: its studies, and its cone program beside CVXPY with Clarabel."""
 
 from functools import partial
 
 from gridhedge.bench.instances import case136_file
-from gridhedge.bench.peers.cvxpy_cones import scip_bounds
+from gridhedge.bench.peers.cvxpy_cones import rounded_bounds
+from gridhedge.bench.solving import as_answer
+from gridhedge.bench.studies import Changes, alone
 from gridhedge.bench.workload import Answer, Case, Figures, Side, Size, Trial, Workload
-from gridhedge.bench.workloads.solving import as_answer
-from gridhedge.bench.workloads.studies import Changes, alone
 from gridhedge.formulations.api.evaluate import evaluate
 from gridhedge.formulations.api.solve import solve
 from gridhedge.formulations.methods.extensive import extensive_form
@@ -83,14 +83,15 @@ def _ours(trial: Trial) -> Answer:
     method = "benders" if trial.size == Size.WARM_UP else "auto"
     with trial.timed():
         result = solve(problem, risk, method, "highs", gap, trial.time_limit, trial.threads)
-    return as_answer(result)
+    return as_answer(result, problem, risk)
 
 
-def _scip(trial: Trial) -> Answer:
+def _clarabel(trial: Trial) -> Answer:
     problem, risk, gap = _step_three(trial.size)
     single = extensive_form(risk, problem, find_blocks(problem))
     with trial.timed():
-        lower, upper, closed = scip_bounds(single.program, gap, trial.time_limit)
+        lower, upper = rounded_bounds(single.program, gap, trial.time_limit)
+    closed = lower >= upper - gap * abs(upper)
     bounds = single.unit * lower, single.unit * upper
     figures = {"lower_bound": bounds[0], "upper_bound": bounds[1]}
     return Answer(bounds=bounds, stopped=not closed, figures=figures)
@@ -110,10 +111,9 @@ _alone = partial(alone, load=storage)
 CONES = Workload(
     "cones",
     "step three of the storage example, a mixed-integer cone program",
-    (Case("", (Side("gridhedge", _ours), Side("CVXPY with SCIP", _scip))),),
+    (Case("", (Side("gridhedge", _ours), Side("CVXPY with Clarabel", _clarabel))),),
     time_limit=300,
     quick_time_limit=5,
-    repeats=1,
 )
 STORAGE = _alone(
     "storage",

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from gridhedge.bench.solving import GAP, SETTLED
 from gridhedge.bench.workload import Answer, Case, Side, Trial, Workload, bounds_overlap
 from gridhedge.bench.workloads.plans import microgrid
-from gridhedge.bench.workloads.solving import GAP, SETTLED
 from gridhedge.formulations.api.solve import solve
 from gridhedge.formulations.results.result import Result
 from gridhedge.formulations.sets.sample_based import Wasserstein

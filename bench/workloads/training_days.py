@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from gridhedge.bench.solving import as_answer, timed_solve
 from gridhedge.bench.workload import Answer, Case, Figures, Side, Size, Trial, Workload
 from gridhedge.bench.workloads.plans import FEW_CANDIDATES
-from gridhedge.bench.workloads.solving import as_answer, timed_solve
 from gridhedge.formulations.api.evaluate import evaluate
 from gridhedge.formulations.results.result import Status
 from gridhedge.formulations.sets.sample_based import Wasserstein

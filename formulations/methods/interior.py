@@ -150,7 +150,9 @@ class Relaxation:
         money, unit = typical_size(costs[:WIDTH]), typical_size(B[:WIDTH])
         links = T[own] * self.x.P[self.link_x].data
         M = BlockAngular(self.x.A.toarray(), self.symbolic, links, context.threads)
-        is_free = M.columns(np.tile(self.y.is_free, (len(own), 1)), 1.0 * self.x.is_free) > 0
+        is_free = (
+            M.columns(np.tile(self.y.is_free, (len(own), 1)), self.x.is_free.astype(float)) > 0
+        )
         c, b = M.columns(costs / money, c / money), M.rows(B[own] / unit, self.first_sides / unit)
         constant = (self.first.c @ self.x.shift + pairs.weight @ fixed) / (money * unit)
         offers, least, waited = 0, np.inf, 0

@@ -157,11 +157,11 @@ class Recourse:
                     own = sums and Sums(sums.group[k], sums.share[k], sums.count)
                     variants = self.blocks.variant[block[k]]
                     place: dict[str, Any] = {"threads": threads, "slot": slot[k].max(initial=0)}
-                    place["seconds"] = self.clock.left()
+                    place |= {"seconds": self.clock.left(), **wanted}
                     if bases is not None:
                         place["bases"] = bases[k, : cast(RecourseLP, lp).variables]
                     try:
-                        batch = lp.solve(x, points[k], variants, sums=own, **place | wanted)
+                        batch = lp.solve(x, points[k], variants, sums=own, **place)
                     except TimeoutError:
                         raise OutOfTime from None
                     if bases is not None:

@@ -164,8 +164,11 @@ def _has_ray(model: Model, build: BackendFactory, search: Search) -> bool:
     found = verified(directions, build, search.auxiliary())
     if found.outcome is not Outcome.OPTIMAL or found.z is None or np.abs(found.z).max() < 0.5:
         return False
-    relative = 10 * (VERTEX if model.cones is None else INTERIOR)
-    return found.objective < -relative * float(np.abs(directions.cost) @ np.abs(found.z)) - 1e-12
+    # An interior-point method leaves noise in every entry, by which no ray may gain.
+    tolerance = VERTEX if model.cones is None and build.solver == "highs" else INTERIOR
+    terms = directions.cost * found.z
+    gain = -float(terms[(terms > 0) | (np.abs(found.z) > 0.01 * tolerance)].sum())
+    return gain > 10 * tolerance * float(np.abs(terms).sum()) + 1e-12
 
 
 def _mixed_integer(

@@ -35,9 +35,20 @@ def test_a_time_limit_makes_the_ratio_a_bound():
     assert compare(CASE, stopped, stopped) == Comparison(True)
 
 
-def test_a_peer_stopped_without_bounds_is_not_said_to_agree():
+def test_a_peer_without_an_answer_neither_agrees_nor_gives_a_ratio():
     killed = measured(8, bounds=(-inf, inf), ending=Ending.KILLED)
-    assert compare(CASE, measured(2), killed) == Comparison(None, 4, "at least")
+    assert compare(CASE, measured(2), killed) == Comparison()
+    assert (
+        report([outcome(measured(2), killed)])["results"][0]["sides"][1]["reason"]
+        == "no answer in 8 s"
+    )
+
+
+def test_the_range_of_a_ratio_is_over_the_runs():
+    sides = report([outcome(measured(1, 2, 4), measured(8, 8, 8), measured(4))])["results"][0][
+        "sides"
+    ]
+    assert [side["ratio_range"] for side in sides] == [None, [2, 8], [1, 4]]
 
 
 @pytest.mark.parametrize(

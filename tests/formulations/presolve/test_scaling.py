@@ -224,6 +224,10 @@ def test_a_cut_from_far_away_stays_valid_beside_a_penalty(seed):
         401836,
         403273,
         403524,
+        303628,
+        605691,
+        606704,
+        700966,
     ],
 )
 def test_rare_mixes_of_habits(seed):

@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from gridhedge.bench.solving import as_answer
 from gridhedge.bench.workload import Answer, Case, Figures, Side, Size, Trial, Workload
-from gridhedge.bench.workloads.solving import as_answer
 from gridhedge.formulations.results.result import Status
 from gridhedge.network.planning.plan import Plan, plan
 from gridhedge.network.study.study import Study

@@ -45,14 +45,16 @@ class Alternative:
 
     run: Callable[[], object]
     share: float
+    without_plan: float = 0.0  # the least share while there is no plan
 
     def __post_init__(self) -> None:
         self._least = self.share / 16
 
     def take_turn(self, state: SearchState, rate: float) -> None:
         clock, before, start = state.clock, state.open_gap(), state.clock.elapsed()
+        share = self.share if state.candidate else max(self.share, self.without_plan)
         try:
-            with clock.limited(max(self.share * clock.elapsed(), PAUSE)):
+            with clock.limited(max(share * clock.elapsed(), PAUSE)):
                 self.run()
         except Stop:
             raise

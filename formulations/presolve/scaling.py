@@ -64,6 +64,11 @@ class Scaling:
                 log, money, spread = other
         x, y, rows, links, constraints = np.split(_power(log), graph.ends[:-1])
         x[graph.integer[: len(x)]] = y[graph.integer[len(x) : -1]] = 1.0
+        if (is_kept := _is_per_unit(problem) & (y != 1)).any():
+            F, y[is_kept] = problem.periods[0].F, 1.0
+            largest = largest_in_rows(rescaled(F, np.ones(F.shape[0]), 1.0 * is_kept))
+            own = np.flatnonzero(largest)
+            np.maximum.at(rows, graph.head[own], _power(np.log2(largest[own])))
         return cls(float(_power(money)), x, y, rows[graph.head], links, constraints)
 
     def problem(self, problem: TwoStage) -> TwoStage:
@@ -296,6 +301,21 @@ class _Graph:
     def _add_sides(self, nodes: Ints, lower: Floats, upper: Floats) -> None:
         self._fixed.append((nodes, np.maximum(np.maximum(lower, -upper), 0.0)))
         self._limits += [(nodes, np.minimum(lower, 0.0)), (nodes, np.maximum(upper, 0.0))]
+
+
+def _is_per_unit(problem: TwoStage) -> Mask:
+    """Flag the y that their bounds, or rows of their own, hold near 1, such as voltages.
+
+    The fit would give them the far smaller unit of their differences.
+    """
+    own, (lower, upper) = problem.periods[0], (side.copy() for side in problem.y_bounds)
+    is_bound = (np.diff(own.F.indptr) == 1) & (np.diff(own.E.indptr + own.G.indptr) == 0)
+    is_bound[own.Gx.row] = is_bound[problem.cones.rows] = False
+    column, value = (part[own.F.indptr[:-1][is_bound]] for part in (own.F.indices, own.F.data))
+    side = -own.e[is_bound] / value
+    np.maximum.at(lower, column[value > 0], side[value > 0])
+    np.minimum.at(upper, column[value < 0], side[value < 0])
+    return np.asarray((lower >= 0.25) & (upper <= 4.0))
 
 
 def _logs(sizes: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:

@@ -5,6 +5,7 @@ feasibility cuts. The simplex kernel solves most scenarios, and HiGHS solves the
 """
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -48,6 +49,7 @@ LARGE = 20_000  # rows from which HiGHS's sparser pivots beat the kernel's
 VARIABLES_PER_COORDINATE = 8  # from which a search for the nearest scenario costs under a pivot
 MAX_WORK = 5e7  # pivots × variables of one solve, which cannot be interrupted
 MAX_RELAXATIONS = 20  # of rows that are violated within tolerance, for one scenario on HiGHS
+ZOOM = 2.0**16
 TIGHT = tolerances(1e-9)
 WORK_PER_THREAD = 150_000  # scenarios × variables below which a thread costs more than it saves
 
@@ -324,6 +326,7 @@ class _Worker:
         if solution.outcome == Outcome.UNBOUNDED:
             return UNBOUNDED
         if solution.outcome == Outcome.OPTIMAL:
+            solution = self._refined(self.session, solution, M, cost, (lower, upper))
             assert solution.z is not None
             assert solution.reduced_costs is not None
             z[:], reduced[:] = solution.z * unit, solution.reduced_costs * cost_scale
@@ -348,6 +351,22 @@ class _Worker:
             " the likely cause is coefficients of very different sizes.",
             self.session.program(),
         )
+
+    def _refined(
+        self, session: Session, found: Solution, M: Sparse, cost: Floats, bounds: tuple[Floats, Floats]
+    ) -> Solution:
+        """One step of iterative refinement, if a penalty on the residual would change the cost."""
+        z = cast(Floats, found.z)
+        residual, rows = M @ z, np.arange(M.shape[0])
+        if np.abs(residual).sum() * np.abs(cost).max(initial=0.0) <= 1e-9 * np.abs(cost * z).sum():
+            return found
+        session.set_bounds(np.arange(len(z)), *(ZOOM * (side - z) for side in bounds))
+        session.set_row_bounds(rows, -ZOOM * residual, -ZOOM * residual)
+        step = self._in_time(session)
+        session.set_row_bounds(rows, 0.0, 0.0)
+        if step.outcome != Outcome.OPTIMAL or step.z is None:  # it is feasible only to a tolerance
+            return found
+        return replace(step, z=z + step.z / ZOOM)
 
     def _in_time(self, session: Session) -> Solution:
         left = max(self.deadline - now(), 0.0) if self.deadline < np.inf else None

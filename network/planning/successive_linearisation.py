@@ -92,7 +92,7 @@ def solve_study(study: Study, callback: Callback | None, executor: Any = None) -
     last: Solved | None = None
     try:
         for solved in _rounds(study, callback, executor):
-            if last and solved.result.x is None and solved.result.status == Status.STOPPED:
+            if last and solved.result.status == Status.STOPPED and _has_less(solved, last):
                 # The last plan and its bounds still hold for their own operating point.
                 return _with_status(last, Status.STOPPED, CUT_SHORT)
             last = solved
@@ -147,6 +147,11 @@ def _rounds(study: Study, callback: Callback | None, executor: Any) -> Iterator[
             return
         gap = settings.gap if fit.settled or number >= LOOSE_ROUNDS else gap
         formulation, start = formulate(study, point or formulation.point), solved.result.x
+
+
+def _has_less(new: Solved, old: Solved) -> bool:
+    """Whether it lacks the plan, or the upper bound, that the old one has."""
+    return new.result.x is None or new.result.upper_bound == math.inf > old.result.upper_bound
 
 
 def _with_status(solved: Solved, status: Status, message: str) -> Solved:

@@ -70,7 +70,7 @@ def search(
             share = 0.25 if count <= FEW_INTEGERS else 0.05
             fallbacks.alternatives.append(Alternative(by_milp, share))
             if count > FEW_FREE:
-                fallbacks.alternatives.insert(0, Alternative(near.search, 0.5))
+                fallbacks.alternatives.insert(0, Alternative(near.search, 0.1, without_plan=0.5))
         with suppress(NoIntegerPlan):
             if _branch(separator, root, fallbacks, near):
                 return Status.APPROXIMATE

@@ -31,12 +31,15 @@ def with_infinite_bounds(problem: TwoStage) -> TwoStage:
 def map_periods(problem: TwoStage, changes: Mapping[str, Callable[[Any], Any]]) -> TwoStage:
     """Change some fields of every period. Data that periods share stays shared."""
     distinct = list(dict.fromkeys(problem.periods))
-    fields = [vars(own).copy() for own in distinct]
+    fields, is_same = [vars(own).copy() for own in distinct], True
     for name, change in changes.items():
-        done = {id(own[name]): own[name] for own in fields}
-        done = {key: change(data) for key, data in done.items()}
+        before = {id(own[name]): own[name] for own in fields}
+        done = {key: change(data) for key, data in before.items()}
+        is_same &= all(done[key] is data for key, data in before.items())
         for own in fields:
             own[name] = done[id(own[name])]
+    if is_same:
+        return problem
     changed = {old: Period(**own) for old, own in zip(distinct, fields, strict=True)}
     return problem.changed(periods=tuple(changed[own] for own in problem.periods))
 

@@ -69,6 +69,7 @@ class ReducedLP:
         self.matrix, self.lp = matrix, lp
         self._in_set, self._side = np.zeros(len(lp.z), bool), lp.side[:0]
         self._savings, self._pivots, self._is_off = 0.0, 0.0, False
+        self._seen = 0  # observations
         self._working: _WorkingSet | None = None
 
     @property
@@ -98,7 +99,7 @@ class ReducedLP:
     @property
     def is_watching(self) -> bool:
         """Whether to observe every solve. While solves take few pivots, a sample is enough."""
-        return not self._is_off and (self._savings > 0 or self.is_ready or not len(self._side))
+        return not self._is_off and (self._savings > 0 or self.is_ready or self._seen < 2)
 
     def observe(self, factor: BasisFactor, solves: int) -> None:
         """Update the working set after solves of the full LP. The last left optimal `factor`."""
@@ -110,7 +111,7 @@ class ReducedLP:
             self._in_set |= (lp.side != self._side) & flips
             saved = lp.scalars[PIVOTS] - self._pivots - (0 if self.is_ready else OVERHEAD * solves)
             self._savings = max(self._savings + saved, 0.0)
-        self._side, self._pivots = lp.side.copy(), lp.scalars[PIVOTS]
+        self._side, self._pivots, self._seen = lp.side.copy(), lp.scalars[PIVOTS], self._seen + 1
         self._in_set[lp.basic[lp.cost[lp.basic] != 0]] = True
         places = np.flatnonzero(self._in_set[lp.basic])
         if self._savings > 0.5 * len(places) + 4 * OVERHEAD and len(places):

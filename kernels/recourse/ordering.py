@@ -19,27 +19,24 @@ def neighbour_order(scenarios: Floats, variants: Ints) -> Ints:
     """
     count, width = scenarios.shape
     axes = min(width, 5)
-    place = np.zeros((count, axes))
-    low, high = np.full(axes, np.inf), np.full(axes, -np.inf)
-    for k in range(count):
-        for j in range(width):
-            place[k, j * axes // width] += scenarios[k, j]
-        for a in range(axes):
-            low[a], high[a] = min(low[a], place[k, a]), max(high[a], place[k, a])
+    place, key = np.zeros((axes, count)), np.zeros(count, np.int64)
+    for a in range(axes):
+        own, low, high = place[a], np.inf, -np.inf
+        first, last = -(-a * width // axes), -(-(a + 1) * width // axes)
+        for k in range(count):
+            total = 0.0
+            for value in scenarios[k, first:last]:
+                total += value
+            own[k], low, high = total, min(low, total), max(high, total)
+        for k in range(count):
+            own[k] = (own[k] - low) / (high - low + 1e-300)
     bits = 0
     while bits < BITS and axes > 0 and 1 << bits < 4 * count:
-        bits += 1
-    key = np.zeros(count, np.int64)
-    for k in range(count):
-        for a in range(axes):
-            place[k, a] = (place[k, a] - low[a]) / (high[a] - low[a] + 1e-300)
-        a, parity = 0, 0
-        for _ in range(bits):
-            bit = int(place[k, a] >= 0.5)
-            place[k, a] = 2.0 * place[k, a] - bit
-            parity ^= bit
-            key[k] = 2 * key[k] + parity
-            a = a + 1 if a + 1 < axes else 0
+        own, bits = place[bits % axes], bits + 1
+        for k in range(count):
+            bit = int(own[k] >= 0.5)
+            own[k] = 2.0 * own[k] - bit
+            key[k] = 2 * key[k] + (key[k] & 1 ^ bit)
     return _stable_order(variants, _stable_order(key, np.arange(count)))
 
 

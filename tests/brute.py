@@ -132,6 +132,9 @@ class Model:
             return -np.inf, None
         found = run(cost, whole) if whole.any() else found
         assert found.status == 0, found.message
+        if np.any(whole * (found.x - found.x.round())):  # which may be what it gains by
+            lower, upper = np.where(whole, found.x.round(), [lower, upper])
+            found = exact if (exact := run(cost, 0 * whole)).status == 0 else found
         return found.fun / self.zoom, found.x * unit
 
 

@@ -34,6 +34,7 @@ HEADROOM = 4.0  # the cap, over the steepest slope seen
 WIDEST = 1e6  # a proven slope over the least cap; with more, the solver overlooks that step
 SPREAD = 32.0  # the greatest cap of a step, over the least
 EXCESS = 1e-8  # of the cap: like a feasibility tolerance, it is this share of a step in ξ
+ROUNDING = 3e-7  # of a scaled cost: what the tolerances of any solve may lose
 ZOOM = 16.0  # on the objective, so that the gain which a MIP solver ignores is far below EXCESS
 FAR = 128.0  # times what the rows force: a limit beyond would be a huge cost of the dual
 MISS = 1e-9  # a solution that violates a constraint by more may owe its excess to that
@@ -126,7 +127,9 @@ def worst_steps(
     capped, delta = run(best, False, absolute_gap=ZOOM * max(0.5 * tolerance / unit, 1e-10))
     if capped.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
         return delta, np.inf
-    bound = best - capped.bound * unit / ZOOM
+    # The solver overlooks so small a share of a cap. Beside a penalty that is no rounding error.
+    overlooked = max(EXCESS * unit - ROUNDING * (1 + abs(best)), 0.0)
+    bound = best - capped.bound * unit / ZOOM + overlooked
     if np.isfinite(steps.least).all() and np.isfinite(steps.most).all() and not steps.faces:
         return delta, bound
     if capped.outcome != Outcome.OPTIMAL:

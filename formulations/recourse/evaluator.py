@@ -137,7 +137,9 @@ class Recourse:
         groups = [np.arange(len(block))]
         if len(self.blocks.families) > 1 or slot.any():
             order = np.lexsort((slot, family))
-            groups = np.split(order, np.flatnonzero(np.diff(family[order]) | np.diff(slot[order])) + 1)
+            groups = np.split(
+                order, np.flatnonzero(np.diff(family[order]) | np.diff(slot[order])) + 1
+            )
         for own in np.unique(family[[members[0] for members in groups if len(members)]]):
             self._lp(int(own))  # before any thread can ask for it
         # Threads share out the families if there are many, and else the points of each.
@@ -163,7 +165,13 @@ class Recourse:
                     if bases is not None:
                         place["bases"] = bases[k, : cast(RecourseLP, lp).variables]
                     try:
-                        batch = lp.solve(x, points if len(k) == len(block) else points[k], variants, sums=own, **place)
+                        batch = lp.solve(
+                            x,
+                            points if len(k) == len(block) else points[k],
+                            variants,
+                            sums=own,
+                            **place,
+                        )
                     except TimeoutError:
                         raise OutOfTime from None
                     if bases is not None:

@@ -353,7 +353,12 @@ class _Worker:
         )
 
     def _refined(
-        self, session: Session, found: Solution, M: Sparse, cost: Floats, bounds: tuple[Floats, Floats]
+        self,
+        session: Session,
+        found: Solution,
+        M: Sparse,
+        cost: Floats,
+        bounds: tuple[Floats, Floats],
     ) -> Solution:
         """One step of iterative refinement, if a penalty on the residual would change the cost."""
         z = cast(Floats, found.z)

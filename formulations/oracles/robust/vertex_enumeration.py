@@ -21,7 +21,7 @@ from gridhedge.formulations.oracles.robust.scenario_cost import ScenarioCosts
 from gridhedge.formulations.recourse.dantzig_wolfe import MET, solve_restricted_master
 from gridhedge.formulations.runtime.context import solve_tightly
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask, Sparse
-from gridhedge.kernels.solvers import Outcome, Program, SolverError
+from gridhedge.kernels.solvers import Program, SolverError
 
 MOST_ENTRIES = 1 << 24  # in the points of one part
 ZOOM = 128.0  # the greatest cost in a MILP, so that the gain which HiGHS ignores is 1e-10 of it
@@ -67,7 +67,7 @@ class Vertices:
         program = Program(loss / unit, A, *sides, np.zeros(count), np.ones(count), integer)
         with clock.phase("proof"):
             solution = solve_tightly(program, clock, 1e-10, gap=0.0, absolute_gap=tolerance / unit)
-        if solution.outcome != Outcome.OPTIMAL or solution.z is None:
+        if solution.z is None or solution.bound == -np.inf:  # an inaccurate one still has a bound
             raise SolverError("HiGHS could not solve the knapsack over the budgets.", program)
         chosen = np.flatnonzero(solution.z > 1e-9)
         scenario = self.scenario(entries[chosen], solution.z[chosen])

@@ -228,6 +228,10 @@ def test_a_cut_from_far_away_stays_valid_beside_a_penalty(seed):
         605691,
         606704,
         700966,
+        703162,
+        705466,
+        707949,
+        710402,
     ],
 )
 def test_rare_mixes_of_habits(seed):

@@ -2,9 +2,10 @@
 
 import math
 import time
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import highspy
 import numpy as np
@@ -13,6 +14,7 @@ from gridhedge.bench.workload import Answer, Figures
 from gridhedge.kernels.solvers import Program
 
 STATUS = highspy.HighsModelStatus
+_WINNERS: dict[Hashable, list[str]] = {}
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,14 @@ class Timed(NamedTuple):
     lower: float
     upper: float
     is_solved: bool
-    algorithm: str
+    algorithm: str = ""
+
+    @classmethod
+    def near(cls, seconds: float, value: float, gap: float) -> Self:
+        """For a value within the gap of the optimum, or NaN if there is none."""
+        if math.isnan(value):
+            return cls(seconds, -math.inf, math.inf, False)
+        return cls(seconds, value - gap * abs(value), value + gap * abs(value), True)
 
     @property
     def answer(self) -> Answer:
@@ -67,36 +76,45 @@ class Timed(NamedTuple):
         return Answer(None, (self.lower, self.upper), not self.is_solved, figures)
 
 
-def lp_algorithms(gap: float) -> dict[str, dict[str, Any]]:
-    """The options for each way to solve an LP to this gap. HiPO needs `highspy-extras`."""
+def of_fastest(
+    run: Callable[[dict[str, Any], float], Timed], key: Hashable, gap: float, time_limit: float
+) -> Timed:
+    """The fastest `run` of an LP, which is given options for HiGHS and a time limit.
+
+    Each algorithm gets the time of the best before it. Later calls with the same `key` take the
+    one that has won. HiPO needs the package `highspy-extras`.
+    """
     interior = {"run_crossover": "off", "ipm_optimality_tolerance": gap}
-    names = ["hipo"] * bool(find_spec("highspy_extras")) + ["ipx"]
-    return {name: {"solver": name, **interior} for name in names} | {
-        "simplex": {"solver": "simplex"}
-    }
+    names = ["hipo"] * bool(find_spec("highspy_extras")) + ["simplex", "ipx"]
+    best: Timed | None = None
+    for name in _WINNERS.get(key, names):
+        options = {"solver": name} | ({} if name == "simplex" else interior)
+        found = run(options, best.seconds if best and best.is_solved else time_limit)
+        if not best or (not found.is_solved, found.seconds) < (not best.is_solved, best.seconds):
+            best = found._replace(algorithm=name)
+    assert best is not None
+    _WINNERS[key] = [best.algorithm]
+    return best
 
 
 def fastest(program: Program, gap: float, time_limit: float, threads: int) -> Timed:
-    """A MIP's one run, or an LP's fastest. Each algorithm gets the time of the best before it."""
-    is_mip, best = program.integer is not None, None
-    for name, options in ({"MIP": {"mip_rel_gap": gap}} if is_mip else lp_algorithms(gap)).items():
-        limit = best.seconds if best and best.is_solved else time_limit
+    """A MIP's one run, or an LP's fastest."""
+
+    def run(options: dict[str, Any], limit: float) -> Timed:
         highs, start = RawHighs(math.inf, threads).load(program, **options), time.perf_counter()
-        highs.setOptionValue("time_limit", limit)
+        highs.setOptionValue("time_limit", float(limit))
         highs.run()
-        seconds, info = time.perf_counter() - start, highs.getInfo()
-        value, status = info.objective_function_value, highs.getModelStatus()
-        is_feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-        # Without crossover, an answer to a loose tolerance is called unknown.
-        is_solved = status == STATUS.kOptimal or (status == STATUS.kUnknown and not is_mip)
-        bounds = (
-            (value - gap * abs(value), value + gap * abs(value))
-            if is_solved
-            else (-math.inf, math.inf)
+        seconds, info, status = time.perf_counter() - start, highs.getInfo(), highs.getModelStatus()
+        value = info.objective_function_value
+        if program.integer is not None:
+            has_plan = info.primal_solution_status == highspy.kSolutionStatusFeasible
+            upper = value if has_plan else math.inf
+            return Timed(seconds, info.mip_dual_bound, upper, status == STATUS.kOptimal, "MIP")
+        # Without crossover, an answer to a loose tolerance may be called unknown.
+        return Timed.near(
+            seconds, value if status in (STATUS.kOptimal, STATUS.kUnknown) else math.nan, gap
         )
-        if is_mip:
-            bounds = info.mip_dual_bound, value if is_feasible else math.inf
-        if best is None or (is_solved and (seconds < best.seconds or not best.is_solved)):
-            best = Timed(seconds, bounds[0], bounds[1], is_solved, name)
-    assert best is not None
-    return best
+
+    if program.integer is not None:
+        return run({"mip_rel_gap": gap}, time_limit)
+    return of_fastest(run, program.A.shape, gap, time_limit)

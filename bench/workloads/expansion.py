@@ -1,14 +1,14 @@
 """Capacity expansion with storage on one bus, from the series to the optimum."""
 
-import math
 import time
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gridhedge.bench.peers.pypsa_bus import Bus, least_cost
-from gridhedge.bench.peers.raw_highs import lp_algorithms
+from gridhedge.bench.peers.raw_highs import Timed, of_fastest
 from gridhedge.bench.solving import as_answer, warm_up_samples
 from gridhedge.bench.workload import Answer, Case, Side, Size, Trial, Workload
 from gridhedge.formulations.api.solve import solve
@@ -72,14 +72,15 @@ def _ours(trial: Trial, daily: bool) -> Answer:
 
 def _pypsa(trial: Trial, daily: bool) -> Answer:
     """Only the fastest algorithm of HiGHS is timed."""
-    bus, best, answer = one_bus(trial.size, daily), trial.time_limit, Answer(stopped=True)
-    for name, options in lp_algorithms(GAP).items():
-        start, cost = time.perf_counter(), least_cost(bus, trial.threads, best, options)
-        if not math.isnan(cost) and (seconds := time.perf_counter() - start) < best:
-            bounds = cost * (1 - GAP), cost * (1 + GAP)
-            best, answer = seconds, Answer(bounds=bounds, figures={"cost": cost, "algorithm": name})
-    trial.took(best)
-    return answer
+    bus = one_bus(trial.size, daily)
+
+    def run(options: dict[str, Any], limit: float) -> Timed:
+        start, cost = time.perf_counter(), least_cost(bus, trial.threads, limit, options)
+        return Timed.near(time.perf_counter() - start, cost, GAP)
+
+    found = of_fastest(run, trial.size, GAP, trial.time_limit)
+    trial.took(found.seconds)
+    return found.answer
 
 
 def _case(name: str, daily: bool) -> Case:

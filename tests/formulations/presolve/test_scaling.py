@@ -30,6 +30,9 @@ def assert_right(seed, kind, method, habits):
     elif verdict == "open" and (kind, habits) == ("mean and support", {"penalties"}):
         rounding = 1e-13 * own.plain["d"].max()  # of a shortfall, times its penalty
         assert result.upper_bound - result.lower_bound <= rounding, said
+    elif verdict == "open" and own.as_if_large and "penalties" in habits:
+        overlooked = 1e-10 * own.plain["d"].max()  # by a MILP that has the penalty as its big-M
+        assert result.upper_bound - result.lower_bound <= overlooked * own.factors.money, said
     else:
         assert verdict == "right", said
 

@@ -57,16 +57,18 @@ def solve(
     problem : TwoStage
     uncertainty : UncertaintySet
         An uncertainty set, an ambiguity set or `Empirical`, of size ``problem.xi_size``.
-    method : {"auto", "extensive", "benders", "ccg", "sdp", "affine", "lifted"}
+    method : {"auto", "extensive", "benders", "ccg", "interior", "sdp", "affine", "lifted"}
         The extensive form (deterministic equivalent), Benders branch-and-cut,
-        column-and-constraint generation, the semidefinite master for `Moments`, or an affine or
-        lifted decision rule. "auto" takes the one that should be fastest, and switches on a stall.
+        column-and-constraint generation, an interior-point method for sample averages, the
+        semidefinite master for `Moments`, or an affine or lifted decision rule. "auto" starts with
+        the one that should be fastest, and switches by its progress.
     solver : {"auto", "highs", "mosek", "clarabel"}
         The back end for complete programs. The recourse runs on gridhedge's own kernels.
     gap : float, default 1e-4
         The result is optimal once upper − lower ≤ max(`gap` × |upper|, 1e-7).
     time_limit : float, optional
         In seconds. After it, or after Ctrl-C, the status is "stopped" and the bounds are valid.
+        The time for compiling kernels does not count.
     threads : int, optional
         By default every core is used.
     executor : concurrent.futures.Executor or Dask client, optional

@@ -27,6 +27,7 @@ from gridhedge.formulations.model.two_stage import TwoStage
 from gridhedge.formulations.recourse.evaluator import Recourse
 from gridhedge.kernels.base.arrays import Floats, Ints, Sparse
 from gridhedge.kernels.solvers import Outcome, Program, Session, Solution, SolverError, tolerances
+from gridhedge.kernels.solvers.checks import HUGE_ENTRY
 from gridhedge.kernels.solvers.choice import capable_solver
 from gridhedge.kernels.solvers.search import UNSURE
 
@@ -113,6 +114,8 @@ def worst_steps(
         milp = _Excess(lp, steps, unit, caps, level, at_cap)
         program, options = milp.assembly.program(), tolerances(1e-9, solver)
         program = replace(program, cost=ZOOM * program.cost)
+        if np.abs(np.append(program.cost, program.A.data)).max() >= HUGE_ENTRY:
+            return UNSURE, None
         for changes in ({}, STRICT) if solver == "highs" else ({},):
             left = None if seconds is None else max(seconds - (time.perf_counter() - start), 0.0)
             with Session(program, solver, threads=1, options={**options, **changes}) as session:

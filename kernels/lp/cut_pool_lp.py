@@ -21,7 +21,7 @@ POOL_ENTRIES = 1 << 19  # beyond which the cuts that have been inactive longest 
 ROWS_PER_PASS = 64
 MAX_PASSES = 500
 FAR = 1e3
-CALL_WORK = 3e5  # of the Python around a solve, in nanoseconds
+CALL_WORK = 1e6  # of the Python around a solve and its cuts, in nanoseconds
 FIRST_CUT = 1 << 32  # the id of the first cut; a fixed row's id is its index
 
 

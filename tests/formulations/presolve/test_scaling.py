@@ -235,6 +235,10 @@ def test_a_cut_from_far_away_stays_valid_beside_a_penalty(seed):
         705466,
         707949,
         710402,
+        708566,
+        801197,
+        808299,
+        809748,
     ],
 )
 def test_rare_mixes_of_habits(seed):

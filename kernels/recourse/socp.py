@@ -276,7 +276,8 @@ class ConicRecourse:
         """The cost, the violation, the duality gap, y and the duals of the rows."""
         form = self.form
         # A bound with a large slack says nothing of the size of y.
-        cost_scale, size = _typical(C), _typical(np.where(self.inward > 0, np.minimum(B, 0.0), B))
+        forcing = np.where(self.inward > 0, np.minimum(B, 0.0), B)
+        cost_scale, size = _typical(C), _typical(forcing, 10 / FAR)
         C, B = C / cost_scale[:, None], B / size[:, None]
         near = form.with_near_bounds(B)
         Y, Z, solved = form.solve(C, near)
@@ -353,9 +354,9 @@ class ConicRecourse:
         )
 
 
-def _typical(rows: Floats) -> Floats:
-    """The geometric mean of the sizes in each row, leaving out those that are next to 0."""
+def _typical(rows: Floats, least: float = 1e-9) -> Floats:
+    """The geometric mean of the sizes in each row, of those from `least` times the largest."""
     sizes = np.abs(rows)
-    counts = sizes > 1e-9 * sizes.max(axis=1, initial=0.0)[:, None]
+    counts = sizes > least * sizes.max(axis=1, initial=0.0)[:, None]
     logs = np.log(np.where(counts, sizes, 1.0)).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
     return np.asarray(np.exp(logs))

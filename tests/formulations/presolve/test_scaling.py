@@ -239,6 +239,7 @@ def test_a_cut_from_far_away_stays_valid_beside_a_penalty(seed):
         801197,
         808299,
         809748,
+        817173,
     ],
 )
 def test_rare_mixes_of_habits(seed):

@@ -1,7 +1,6 @@
 """The extensive form (deterministic equivalent): one program with a block for each scenario."""
 
 import itertools
-import math
 from dataclasses import dataclass, field, replace
 from functools import singledispatch
 
@@ -26,7 +25,7 @@ from gridhedge.kernels.solvers import Outcome, Program, Session, Solution, toler
 
 MOST_DESTINATIONS = 100_000  # scenario blocks in the counterpart of a Wasserstein ball over a box
 LARGE = 100_000  # entries
-ROUNDING_SHARE = 0.4  # of the time limit
+ROUNDING_SHARE = 0.4  # of the time that is left
 ROUNDING_LPS = 20.0  # times what the LP relaxation took
 LONGEST_LP = 3.0  # seconds
 LOADING = 5e6  # entries that a solver takes in a second, during which it cannot be stopped
@@ -215,7 +214,7 @@ def _rounded(program: Program, state: SearchState, solver: str, threads: int) ->
     if program.cones is not None:
         return None
     clock, own = state.clock, np.flatnonzero(state.first.integer)
-    start, allowed = clock.elapsed(), ROUNDING_SHARE * (clock.left() or math.inf)
+    start, allowed = clock.elapsed(), clock.share(ROUNDING_SHARE)
     with Session(replace(program, integer=None), solver, threads=threads) as session:
         relaxed = session.solve(time_limit=min(allowed, LONGEST_LP)).unless_interrupted()
     if relaxed.outcome != Outcome.OPTIMAL or relaxed.z is None:

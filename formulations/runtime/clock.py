@@ -37,6 +37,10 @@ class Clock:
         """The seconds that remain, or None without a limit."""
         return None if self._end() == math.inf else max(self._end() - self.elapsed(), 0.0)
 
+    def share(self, fraction: float) -> float:
+        """So much of the seconds that remain, or inf without a limit."""
+        return math.inf if (left := self.left()) is None else fraction * left
+
     def check(self, needed: float = 0.0) -> None:
         """Raise `OutOfTime` unless more than `needed` seconds remain."""
         if self.elapsed() + needed >= self._end():

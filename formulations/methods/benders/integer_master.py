@@ -29,8 +29,7 @@ def solve_integer_master(separator: Separator, root: Node, solver: str, threads:
     """Classical Benders: solve the MILP and add cuts in turn, until no gain or no time is left."""
     state, share = separator.state, 1 / SLICES
     while not state.is_closed():
-        seconds = math.inf if (left := state.clock.left()) is None else share * left
-        if (found := _round(separator, root, solver, threads, seconds)) is None:
+        if (found := _round(separator, root, solver, threads, state.clock.share(share))) is None:
             return
         if found.outcome == Outcome.INFEASIBLE and not state.plans:
             raise NoIntegerPlan
@@ -64,8 +63,8 @@ class Neighbourhood:
         separator, state = self.separator, self.separator.state
         node = self._agreed() if self._latest else None
         while node and not state.is_closed():
-            best, left = plan.value if (plan := state.candidate) else math.inf, state.clock.left()
-            cutoff, seconds = best - GAIN * state.tolerance(best), (left or math.inf) / 2
+            best = plan.value if (plan := state.candidate) else math.inf
+            cutoff, seconds = best - GAIN * state.tolerance(best), state.clock.share(0.5)
             found = _round(separator, node, self.solver, self.threads, seconds, cutoff)
             state.report("neighbourhood")
             state.clock.check()

@@ -1,6 +1,7 @@
 """Capacity expansion with storage on one bus, from the series to the optimum."""
 
 import time
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -80,7 +81,8 @@ def _pypsa(trial: Trial, daily: bool) -> Answer:
 
     found = of_fastest(run, trial.size, GAP, trial.time_limit)
     trial.took(found.seconds)
-    return found.answer
+    cost = {"cost": (found.lower + found.upper) / 2} if found.is_solved else {}
+    return replace(found.answer, figures={**found.answer.figures, **cost})
 
 
 def _case(name: str, daily: bool) -> Case:

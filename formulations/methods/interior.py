@@ -118,7 +118,8 @@ class Relaxation:
         self.y = standard_form(family.F, family.equality, *family.y_bounds)
         terms = family.terms
         row, column = terms.row.astype(int), terms.x_index.astype(int)
-        moves = np.append(first.lower < first.upper, False)[column]
+        self._moves = np.append(first.lower < first.upper, False)
+        moves = self._moves[column]
         self._keys = np.unique(row[moves] * blocks.x_size + column[moves])
         self.link_row, self.link_x = np.divmod(self._keys, max(blocks.x_size, 1))
         self.symbolic: Symbolic | None = None
@@ -179,11 +180,10 @@ class Relaxation:
         )
         d, B = terms.costs[terms.cost_of[variant]], np.tile(-self.y.offset, (count, 1))
         T, shift = np.zeros((count, len(self._keys))), np.append(self.x.shift, 1.0)
-        moves = np.append(self.first.lower < self.first.upper, False)
         for v in np.unique(variant):
             own, term = variant == v, expand(terms.spans[v, None])[1]
             row, j, k = (a[term].astype(int) for a in terms[:3])
-            value, links = terms.value[term], moves[j]
+            value, links = terms.value[term], self._moves[j]
             B[own] += xi[own] @ sparse.csr_array((value * shift[j], (k, row)), (xi.shape[1], m))
             places = k[links], np.searchsorted(self._keys, (row * size + j)[links])
             T[own] -= xi[own] @ sparse.csr_array((value[links], places), (xi.shape[1], T.shape[1]))

@@ -20,7 +20,7 @@ RULES = METHODS[-2:]
 SMALL = 1500  # rows of an extensive form that solves before Benders has started
 MOST_ROWS = 20_000  # of a program that is worth a try when Benders stalls
 FEW_COLUMNS = 200  # of a continuous x, up to which "ccg" on a small recourse beats Benders
-FEW_CUTS = 10
+FEW_CUTS = 10  # in a round of Benders
 SMALL_WITH_CONES = 200  # beyond that, cuts on each cone take many rounds of ever larger MILPs
 
 

@@ -9,7 +9,7 @@ from gridhedge.formulations.runtime.clock import OutOfTime
 
 PROGRESS = 0.8  # of the gap, to which it must shrink
 FRUITFUL = 0.05  # by which its logarithm must fall in the turn of another method
-PAUSE = 0.25  # seconds: the most that one step counts for, since it may include a compile
+PAUSE = 0.25  # seconds: the most that one step counts for, and the shortest turn
 MOST_SHARE = 4.0
 
 

@@ -20,7 +20,7 @@ from gridhedge.kernels.solvers.certificates import cost_unit
 POOL_ENTRIES = 1 << 19  # beyond which the cuts that have been inactive longest are purged
 ROWS_PER_PASS = 64
 MAX_PASSES = 500
-FAR = 1e3
+FAR = 1e3  # times a column's scale: the box in which an unbounded LP looks for cuts
 CALL_WORK = 1e6  # of the Python around a solve and its cuts, in nanoseconds
 FIRST_CUT = 1 << 32  # the id of the first cut; a fixed row's id is its index
 

@@ -49,7 +49,7 @@ LARGE = 20_000  # rows from which HiGHS's sparser pivots beat the kernel's
 VARIABLES_PER_COORDINATE = 8  # from which a search for the nearest scenario costs under a pivot
 MAX_WORK = 5e7  # pivots × variables of one solve, which cannot be interrupted
 MAX_RELAXATIONS = 20  # of rows that are violated within tolerance, for one scenario on HiGHS
-ZOOM = 2.0**16
+ZOOM = 2.0**16  # on the residual, in iterative refinement
 TIGHT = tolerances(1e-9)
 WORK_PER_THREAD = 150_000  # scenarios × variables below which a thread costs more than it saves
 

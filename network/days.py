@@ -11,14 +11,12 @@ from scipy.cluster.vq import ClusterError, kmeans2
 from scipy.spatial.distance import cdist
 
 from gridhedge.kernels.base.arrays import Floats, Ints
-from gridhedge.network.series import uneven_step
+from gridhedge.network.series.intervals import HOUR, Intervals, column_index, on_clock
+from gridhedge.network.series.intervals import HOURS as HOURS
 
-HOURS = 24
 RESTARTS = 10
 MAX_ATTEMPTS = 50  # a start that ends with an empty cluster does not count as a restart
 MAX_ROUNDS = 300
-
-_HOUR = pd.Timedelta(hours=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +85,7 @@ class Days:
 
     def column(self, name: str) -> Floats:
         """The values of one column, by day and hour."""
-        if name not in self.columns:
-            raise ValueError(
-                f"no series has a column {name!r}; the columns are {', '.join(self.columns)}"
-            )
-        return self.values[..., self.columns.index(name)]
+        return self.values[..., column_index(name, self.columns)]
 
     def with_columns(self, wanted: Collection[str]) -> "Days":
         kept = [i for i, name in enumerate(self.columns) if name in wanted]
@@ -132,32 +126,24 @@ def whole_days(frame: pd.DataFrame, utc_offset_hours: float = 0) -> Days:
     >>> days.values.shape, days.labels, days.hours_left_over
     ((2, 24, 1), ('2024-01-01', '2024-01-02'), 12.0)
     """
-    real = isinstance(utc_offset_hours, Real) and not isinstance(utc_offset_hours, bool)
-    if not real or not -12 <= utc_offset_hours <= 14:
-        raise ValueError(f"utc_offset_hours must be from -12 to 14, not {utc_offset_hours!r}")
-    utc, step = _even_index(frame)
-    values = _finite_values(frame)
-    start = utc[0] + pd.Timedelta(hours=utc_offset_hours)
-    midnight = start.ceil("D")
-    if (midnight - start) % step != pd.Timedelta(0):
-        raise ValueError(
-            f"with utc_offset_hours = {utc_offset_hours:g} the first interval starts at "
-            f"{start:%H:%M:%S}, so steps of {_minutes(step)} do not line up with the hours"
-        )
-    skipped, per_hour = (midnight - start) // step, _HOUR // step
-    count = (len(values) - skipped) // (HOURS * per_hour)
-    if count < 1:
-        raise ValueError(
-            f"the series holds no whole day: it has {len(values) / per_hour:g} hours from "
-            f"{start:%Y-%m-%d %H:%M}, with utc_offset_hours = {utc_offset_hours:g}"
-        )
-    kept = values[skipped : skipped + count * HOURS * per_hour]
+    return days_of(at_offset(frame, utc_offset_hours))
+
+
+def at_offset(frame: pd.DataFrame, hours: float) -> Intervals:
+    """Place a series on a clock that is so far ahead of UTC all year."""
+    if not isinstance(hours, Real) or isinstance(hours, bool) or not -12 <= hours <= 14:
+        raise ValueError(f"utc_offset_hours must be from -12 to 14, not {hours!r}")
+    return on_clock(frame, round(HOUR * hours), f"utc_offset_hours = {hours:g}")
+
+
+def days_of(intervals: Intervals) -> Days:
+    count = len(intervals.dates)
     return Days(
-        values=kept.reshape(count, HOURS, per_hour, -1).mean(axis=2),
-        columns=tuple(map(str, frame.columns)),
-        labels=tuple(pd.date_range(midnight, periods=count, freq="D").strftime("%Y-%m-%d")),
+        values=intervals.hourly(),
+        columns=intervals.columns,
+        labels=tuple(np.datetime_as_string(intervals.dates.astype("datetime64[D]")).tolist()),
         weights=np.full(count, 1 / count),
-        hours_left_over=(len(values) - len(kept)) / per_hour,
+        hours_left_over=int(np.count_nonzero(~intervals.is_whole)) * intervals.step / HOUR,
     )
 
 
@@ -211,8 +197,13 @@ def representative_days(days: Days, count: int, seed: int = 0, *, ward: bool = F
         cluster = cut_tree(linkage(points, "ward"), count).ravel()
     else:
         cluster = _best_clusters(points, count, seed)
+    return cluster_means(days, cluster)
 
-    member = cluster == np.arange(count)[:, None]  # (clusters, days)
+
+def cluster_means(days: Days, cluster: Ints) -> Days:
+    """The mean day of each cluster, given a number for the cluster of each day."""
+    points, (numbers, cluster) = _scaled(days.values, days), np.unique(cluster, return_inverse=True)
+    member = cluster == np.arange(len(numbers))[:, None]  # (clusters, days)
     weights = member @ days.weights
     mixing = member * days.weights / weights[:, None]
     distance = np.square(points - (mixing @ points)[cluster]).sum(axis=1)
@@ -278,44 +269,6 @@ def random_days(days: Days, count: int, seed: int = 0) -> Days:
     """
     _check_choice(days, count, seed)
     return days.pick(np.sort(np.random.default_rng(seed).permutation(len(days))[:count]))
-
-
-def _even_index(frame: pd.DataFrame) -> tuple[pd.DatetimeIndex, pd.Timedelta]:
-    """Return the index as UTC without a zone, and its step."""
-    if not isinstance(frame, pd.DataFrame) or not isinstance(frame.index, pd.DatetimeIndex):
-        raise ValueError("frame must be a DataFrame indexed by time, as read_series returns")
-    index = frame.index
-    if len(index) < 2:
-        raise ValueError("the series holds no whole day: it has fewer than two rows")
-    if index.hasnans:
-        raise ValueError(f"frame has no timestamp in row {index.isna().argmax()}")
-    if fault := uneven_step(index):
-        raise ValueError(f"in frame, {index[fault[0]]} {fault[1]}")
-    utc = index if index.tz is None else index.tz_convert(None)
-    step = utc[1] - utc[0]
-    if _HOUR % step != pd.Timedelta(0):
-        raise ValueError(f"the step must be an hour or divide one, but is {_minutes(step)}")
-    return utc, step
-
-
-def _finite_values(frame: pd.DataFrame) -> Floats:
-    if frame.columns.empty or frame.columns.has_duplicates:
-        raise ValueError("frame must have at least one column, and no two with the same name")
-    for name, dtype in frame.dtypes.items():
-        if dtype.kind not in "iufb":
-            raise ValueError(f"column {name!r} must hold real numbers, not {dtype}")
-    values = frame.to_numpy(dtype=np.float64, na_value=np.nan)
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0].tolist()
-        raise ValueError(
-            f"column {frame.columns[column]!r} must be finite, but is {values[row, column]} "
-            f"at {frame.index[row]}"
-        )
-    return values
-
-
-def _minutes(step: pd.Timedelta) -> str:
-    return f"{step.total_seconds() / 60:g} minutes"
 
 
 def _check_choice(days: Days, count: int, seed: int) -> None:

@@ -1,31 +1,20 @@
 """Generating units, which exist or may be built."""
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
 from gridhedge.kernels.base.arrays import Ints
-from gridhedge.network.assets.investment import Amortised
+from gridhedge.network.assets.investment import Purchased
 from gridhedge.network.common.schema import Count, Name, NotNegative, Places, Positive, Price
+from gridhedge.network.model.derived_columns import shifted_column
 from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.grid import Grid, PowerBound
-from gridhedge.network.model.synthetic_profiles import shifted_column
-
-BUYING = (
-    "investment",
-    "lifetime",
-    "interest",
-    "upkeep",
-    "max_sites",
-    "min_sites",
-    "least_mw",
-    "continuous",
-)
 
 
-class _Units(Amortised):
+class _Units(Purchased):
     """If `continuous`, a site has any size up to that of `max_units`."""
 
     buses: Places
@@ -65,6 +54,9 @@ class _Units(Amortised):
         )
         grid.inject(buses, active=power)
         grid.model.pay(self.name, grid.priced(power, self.cost_per_mwh))
+        price = self.cost_per_mwh
+        paid = grid.parameters.history.column(price) if isinstance(price, str) else price
+        grid.has_forced_injection |= bool(np.min(paid) < 0)
         each = self.capacity_mw * self.max_units
         grid.injections.append(PowerBound(False, buses, each, each * self._most_sites(buses)))
         return count, power
@@ -73,21 +65,13 @@ class _Units(Amortised):
         return len(buses) if self.max_sites is None else min(self.max_sites, len(buses))
 
     def _present(self, sites: int) -> Affine:
-        for key in sorted(self.model_fields_set):
-            if key.startswith(BUYING):
-                raise ValueError(f"existing units are not bought, so {key} does not apply")
+        self._refuse_prices("max_sites", "min_sites", "least_mw", "continuous")
         return Affine.of(sites) * self.max_units
 
     def _build(self, grid: Grid, buses: Ints) -> Affine:
-        prices = self.investment_per_mw_year, self.investment_per_mw, self.investment_per_unit
-        if sum(price is not None for price in prices) != 1:
-            raise ValueError(
-                "give exactly one of investment_per_mw_year, investment_per_mw and"
-                " investment_per_unit"
-            )
-        yearly, per_mw, per_unit = (price or 0.0 for price in prices)
-        if self.lifetime_years and prices[0] is not None and not self.investment_per_site:
-            raise ValueError("lifetime_years needs investment_per_unit, _per_mw or _per_site")
+        yearly, per_mw, per_unit = self._one_price(
+            "investment_per_mw_year", "investment_per_mw", "investment_per_unit"
+        )
         timeline, once = grid.timeline, per_unit + per_mw * self.capacity_mw
         level = np.average(timeline.price_level, weights=timeline.hours)
         yearly = yearly * self.capacity_mw + self.upkeep_per_unit_year * level
@@ -96,7 +80,7 @@ class _Units(Amortised):
             grid.at_buses(buses),
             size=self.capacity_mw,
             unit="MW",
-            cost=self._charge(grid, once) + yearly * timeline.years,
+            cost=self._charge(grid, once, yearly),
             most=self.max_units,
             integer=not self.continuous,
         )
@@ -136,9 +120,9 @@ class _Units(Amortised):
         return site
 
     def _add_reactive(
-        self, grid: Grid, buses: Ints, least: Affine, most: Affine, drawn: float
+        self, grid: Grid, buses: Ints, least: Affine, most: Affine, drawn: float, given: float
     ) -> None:
-        """`drawn` is the most reactive power that one unit absorbs."""
+        """One unit absorbs at most `drawn` of reactive power, and injects at most `given`."""
         reactive, places = grid.model.operate(len(buses), -np.inf), grid.at_buses(buses)
         grid.inject(buses, reactive=reactive)
         for room in (most - reactive, reactive - least):
@@ -146,24 +130,35 @@ class _Units(Amortised):
         units = float(self._most_sites(buses) * self.max_units)
         if not self.continuous:
             units = float(self._affordable(self.investment_per_unit or 0.0, units))
-        grid.withdrawals.append(PowerBound(True, buses, drawn * self.max_units, drawn * units))
+        for bounds, each in ((grid.withdrawals, drawn), (grid.injections, given)):
+            bounds.append(PowerBound(True, buses, each * self.max_units, each * units))
 
 
 class ReactiveRange(_Units):
-    reactive_min_mvar: Annotated[float, Field(le=0)] = 0.0
-    """The minimum reactive output of one unit."""
-    reactive_max_mvar: NotNegative = 0.0
-    """The maximum reactive output of one unit."""
+    usual_power_factor: ClassVar[float]
+    reactive_min_mvar: Annotated[float, Field(le=0)] | None = None
+    """The minimum reactive output of one unit. Else it is that of its rated power at a power factor
+    of 0.8, or for a battery 0.95."""
+    reactive_max_mvar: NotNegative | None = None
+    """The maximum reactive output of one unit, with the same default."""
+
+    @property
+    def reactive_range(self) -> tuple[float, float]:
+        usual = self.capacity_mw * math.tan(math.acos(self.usual_power_factor))
+        least = -usual if self.reactive_min_mvar is None else self.reactive_min_mvar
+        most = usual if self.reactive_max_mvar is None else self.reactive_max_mvar
+        return least, most
 
     def _add_range(self, grid: Grid, buses: Ints, count: Affine) -> None:
-        least, most = self.reactive_min_mvar, self.reactive_max_mvar
+        least, most = self.reactive_range
         if least or most:
-            self._add_reactive(grid, buses, least * count, most * count, -least)
+            self._add_reactive(grid, buses, least * count, most * count, -least, most)
 
 
 class Dispatchable(ReactiveRange):
     """Units that run anywhere between zero and their capacity. A day's first period has no ramp."""
 
+    usual_power_factor = 0.8
     kind: Literal["dispatchable"]
     ramp_mw_per_hour: NotNegative | None = None
     """The ramp limit of one unit. A day's first period has none."""
@@ -187,7 +182,7 @@ class Dispatchable(ReactiveRange):
                 raise ValueError('a ramp needs whole days, which days.method = "hours" takes apart')
             if rate is not None and rate * timeline.length < self.capacity_mw:
                 room = rate * timeline.length * count - sign * power
-                name = f"{self.name} ramp {way}"
+                name, grid.has_forced_injection = f"{self.name} ramp {way}", True
                 grid.model.chain(name, places, ~timeline.opens_day, room, sign * power)
 
 
@@ -201,7 +196,7 @@ class Renewable(_Units):
     """Delays the profile, to make a synthetic one."""
     curtailable: bool = True
     """Whether its output may be curtailed, at no cost."""
-    power_factor: Annotated[float, Field(gt=0, le=1)] = 1.0
+    power_factor: Annotated[float, Field(gt=0, le=1)] = 0.95
     """The minimum power factor, leading or lagging."""
 
     def add_to(self, grid: Grid) -> None:
@@ -214,8 +209,10 @@ class Renewable(_Units):
         grid.renewable += power.total()
         grid.model.require(f"{self.name} output", places, available - power)
         if not self.curtailable:
+            grid.has_forced_injection = True
             grid.model.require(f"{self.name} cannot be curtailed", places, power - available)
         if self.power_factor < 1:
             ratio = math.tan(math.acos(self.power_factor))
             most = ratio * (power if self.curtailable else available)  # the second is a mere bound
-            self._add_reactive(grid, buses, -most, most, ratio * self.capacity_mw)
+            each = ratio * self.capacity_mw
+            self._add_reactive(grid, buses, -most, most, each, each)

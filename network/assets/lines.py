@@ -12,7 +12,7 @@ from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.grid import Conductor, Grid
 
 
-class Reinforcement(Table):
+class Reinforcement(Purchased):
     """Raises a line's rating in steps. Its impedance stays, which errs on the safe side."""
 
     kind: Literal["reinforcement"]
@@ -24,22 +24,25 @@ class Reinforcement(Table):
     """The rating that one unit adds. The impedance stays."""
     max_units: Count = 1
     """The most units on one line."""
-    investment_per_km_year: NotNegative
-    """The annuity of one unit."""
+    investment_per_km_year: NotNegative | None = None
+    """The annuity of one unit. Give this or `investment_per_km`."""
+    investment_per_km: NotNegative | None = None
+    """Paid once, for one unit."""
 
     def add_to(self, grid: Grid) -> None:
         lines = _with_a_length(grid, self.lines)
         known(grid, lines, "rating_mva")
+        yearly, once = self._one_price("investment_per_km_year", "investment_per_km")
+        length = known(grid, lines, "length_km")
         count = grid.model.build(
             self.name,
             grid.at_lines(lines),
             size=self.added_mva,
             unit="MVA",
-            cost=self.investment_per_km_year
-            * known(grid, lines, "length_km")
-            * grid.timeline.years,
+            cost=self._charge(grid, once * length, yearly * length),
             most=self.max_units,
         )
+        self._limit_spending(grid, once * length * count)
         grid.most_added_rating[lines] += self.added_mva * self.max_units
         grid.added_rating += (self.added_mva * count).to(lines, grid.added_rating.size)
 
@@ -84,9 +87,9 @@ class Replacement(Purchased):
                     f" catalogue; that has {', '.join(self.catalogue) or 'none'}"
                 )
             kind, cost = self.catalogue[name], price * length
-            most = self._affordable(cost, 1)
+            most, charged = self._affordable(cost, 1), self._charge(grid, cost)
             chosen = grid.model.build(
-                f"{self.name} {name}", places, size=length, unit="km", cost=cost, most=most
+                f"{self.name} {name}", places, size=length, unit="km", cost=charged, most=most
             )
             r, x = kind.r_ohm_per_km * length / kv**2, grid.feeder.x_pu[lines]
             if kind.x_ohm_per_km is not None:

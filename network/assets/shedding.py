@@ -50,5 +50,6 @@ class Spill(Table):
         buses = grid.find_buses(self.buses)
         spilled = grid.model.operate(len(buses), name=SPILLED, places=grid.at_buses(buses))
         grid.inject(buses, -spilled)
+        grid.surplus += spilled.total()
         grid.withdrawals.append(PowerBound(False, buses, np.inf, np.inf))
         grid.model.pay_for_slack(SPILLED, spilled, self.cost_per_mwh)

@@ -9,20 +9,22 @@ from gridhedge.kernels.base.arrays import Ints
 from gridhedge.network.assets.generators import ReactiveRange
 from gridhedge.network.common.schema import Count, NotNegative, Positive, Share
 from gridhedge.network.model.expression import Affine
-from gridhedge.network.model.grid import Grid, PowerBound
+from gridhedge.network.model.grid import Grid, PowerBound, Store
 
 Efficiency = Annotated[float, Field(gt=0, le=1)]
 
 
 class Battery(ReactiveRange):
-    """Starts and ends each day at the state of charge `initial_charge`.
+    """In the model, each day starts and ends at the state of charge `initial_charge`.
 
     With `investment_per_mwh`, energy is bought apart from power, in units of `energy_mwh`.
 
     With `modes`, a schedule that is fixed in advance lets each period either charge or discharge.
-    Without, the model may do both at once, and the plan reports it if it does.
+    Without, the model may do both at once, and the plan reports it if it does. The replay never
+    does, and needs no such schedule.
     """
 
+    usual_power_factor = 0.95
     kind: Literal["battery"]
     energy_mwh: Positive
     """The energy capacity of one unit."""
@@ -34,17 +36,18 @@ class Battery(ReactiveRange):
     """Paid once. With it, energy is sized separately from power."""
     max_energy_units: Count | None = None
     """The most energy units at one bus, if energy is sized separately; else `max_units`."""
-    initial_charge: Share | Literal["free"] = 0.5
-    """The state of charge at the start and the end of each day; `"free"` optimises it."""
+    initial_charge: Share | Literal["planned", "free"] = "planned"
+    """The state of charge at midnight: a share; one level that the plan chooses; or `"free"`, a
+    level for each day, which becomes `"planned"` if the replay cannot follow it."""
     least_charge: Share = 0.0
     """The minimum state of charge."""
-    modes: bool = True
+    modes: bool = False
     """Forbids simultaneous charging and discharging, by a first-stage binary for each period."""
 
     def add_to(self, grid: Grid) -> None:
         if grid.timeline.by_hour:
             raise ValueError('a battery needs whole days, which days.method = "hours" takes apart')
-        if self.initial_charge != "free" and self.initial_charge < self.least_charge:
+        if isinstance(self.initial_charge, float) and self.initial_charge < self.least_charge:
             raise ValueError("initial_charge is below least_charge")
         buses, model = grid.find_buses(self.buses), grid.model
         places = grid.at_buses(buses)
@@ -55,6 +58,7 @@ class Battery(ReactiveRange):
         each = self.capacity_mw * self.max_units
         grid.withdrawals.append(PowerBound(False, buses, each, each * len(buses)))
         grid.complementary.append(("cycled_mwh", charge, discharge))
+        grid.charging += (charge - discharge).total()
         self._add_range(grid, buses, count)
         self._store(grid, places, self._energy(grid, places, count), charge, discharge)
         if self.modes:
@@ -85,12 +89,8 @@ class Battery(ReactiveRange):
         model.require(f"{name} empty", places, stored - self.least_charge * energy, unit="MWh")
         gain = self.charge_efficiency * charge - (1 / self.discharge_efficiency) * discharge
         before = stored - timeline.length * gain
-        if self.initial_charge == "free":  # a variable that keeps its value through the day
-            start = model.operate(len(places), -np.inf)
-            later = ~timeline.opens_day
-            model.chain(f"{name} daily cycle", places, later, start, -start, zero=True, unit="MWh")
-        else:
-            start = self.initial_charge * energy
+        start = self._at_midnight(grid, places, energy)
+        grid.stores.append(Store(name, places, stored, energy, start))
         for label, periods, now, earlier in (
             ("energy balance", timeline.opens_day, before - start, None),
             ("energy balance", ~timeline.opens_day, before, -stored),
@@ -98,11 +98,32 @@ class Battery(ReactiveRange):
         ):
             model.chain(f"{name} {label}", places, periods, now, earlier, zero=True, unit="MWh")
 
+    def _at_midnight(self, grid: Grid, places: list[str], energy: Affine) -> Affine:
+        model, name, later = grid.model, self.name, ~grid.timeline.opens_day
+        if isinstance(self.initial_charge, float):
+            return self.initial_charge * energy
+        if self.initial_charge == "planned":
+            most = self.energy_mwh * (self.max_energy_units or self.max_units)
+            level = model.build(
+                f"{name} at midnight", places, size=0.0, unit="MWh", cost=0.0, most=most,
+                integer=False,
+            )  # fmt: skip
+            for room in (energy - level, level - self.least_charge * energy):
+                model.limit("state of charge at midnight", places, room, "physics")
+            return level
+        if grid.timeline.planned is not None:
+            return (1 + self.least_charge) / 2 * energy
+        start = model.operate(len(places), -np.inf)  # it keeps its value through the day
+        model.chain(f"{name} daily cycle", places, later, start, -start, zero=True, unit="MWh")
+        return start
+
     def _add_modes(
         self, grid: Grid, buses: Ints, count: Affine, charge: Affine, discharge: Affine
     ) -> None:
         model, places, most = grid.model, grid.at_buses(buses), self.capacity_mw * self.max_units
         charging, settings = model.schedule(f"{self.name} charging", 1, places)
+        if grid.timeline.planned is not None:
+            return
         periods = len(grid.timeline.hours)
         built = count[np.arange(len(buses)).repeat(periods)]
         model.limit(

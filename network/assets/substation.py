@@ -8,7 +8,7 @@ from pydantic import Field
 
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.common.schema import NotNegative, Price, Table
-from gridhedge.network.model.expression import ABSENT, Affine
+from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.grid import Grid, YearlyLimit
 
 
@@ -31,7 +31,7 @@ class Connection(Table):
     emission_cost_per_t: NotNegative = 0.0
     """The carbon price."""
     emission_cap_t_year: NotNegative | None = None
-    """The yearly cap on the emissions of purchases."""
+    """The yearly cap on the emissions of purchases alone; `emissions.cap_t_year` covers all."""
     yearly_power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
     """The minimum, from each year's sums of active and reactive energy."""
 
@@ -48,6 +48,7 @@ class Connection(Table):
         else:
             reactive = grid.model.operate(1, -np.inf)
         grid.bought += bought
+        grid.surplus += sold
         grid.inject(source, bought - sold, reactive)
         grid.model.pay("grid purchases", grid.priced(bought, self.buy_per_mwh))
         grid.model.pay("grid sales", grid.priced(-sold, self.sell_per_mwh))
@@ -56,12 +57,10 @@ class Connection(Table):
             ("export", self.export_limit_mw, sold),
         ):
             if limit is not None:
-                grid.model.require(
-                    f"{name} limit of {limit:g} MW",
-                    grid.at_buses(source),
-                    limit - power,
-                    kind="limit",
-                )
+                label = f"{name} limit of {limit:g} MW"
+                grid.model.require(label, grid.at_buses(source), limit - power, kind="limit")
+                if power is sold:
+                    grid.export_room = label, limit - sold + bought
         if self.export_limit_mw is None:
             self._refuse_arbitrage(grid)
         elif self.export_limit_mw:
@@ -73,12 +72,7 @@ class Connection(Table):
         if (cap := self.emission_cap_t_year) is not None:
             if self.emission_t_per_mwh is None:
                 raise ValueError("emission_cap_t_year needs emission_t_per_mwh")
-            if np.any(emitted.xi != ABSENT):
-                raise ValueError(
-                    "emission_cap_t_year does not support an uncertain carbon intensity;"
-                    f" list {self.emission_t_per_mwh!r} under uncertainty.certain"
-                )
-            grid.yearly.append(YearlyLimit(f"emission cap of {cap:g} t", -emitted, cap))
+            grid.cap_emissions(emitted, cap, "emission_cap_t_year")
         if (factor := self.yearly_power_factor) is not None:
             name, ratio = f"yearly power factor of {factor:g}", math.tan(math.acos(factor))
             for sign in (1, -1):  # |Σ Q| ≤ tan φ Σ P

@@ -61,19 +61,22 @@ class Capacitors(Purchased):
         if len(banks) > 1:
             model.limit("one bank at a bus", grid.at_buses(buses), 1 - sites)
         self._limit_spending(grid, spent)
+        each = self.step_mvar * self.max_steps
+        grid.injections.append(PowerBound(True, buses, each, each * len(buses)))
 
     def _bank(
         self, grid: Grid, buses: Ints, kind: str, cost: BankCost
     ) -> tuple[Affine, Affine, Affine]:
         """Return whether each bus has such a bank, its steps, and what it costs."""
         name, places, model = f"{self.name}, {kind}", grid.at_buses(buses), grid.model
-        site = model.build(name, places, size=0.0, unit="Mvar", cost=cost.investment_per_bank)
+        per_bank = self._charge(grid, cost.investment_per_bank)
+        site = model.build(name, places, size=0.0, unit="Mvar", cost=per_bank)
         steps = model.build(
             name,
             places,
             size=self.step_mvar,
             unit="Mvar",
-            cost=cost.investment_per_step,
+            cost=self._charge(grid, cost.investment_per_step),
             most=self.max_steps,
         )
         model.limit("steps of a bank", places, self.max_steps * site - steps, kind="physics")
@@ -81,13 +84,13 @@ class Capacitors(Purchased):
 
     def _switch(self, grid: Grid, buses: Ints, name: str, site: Affine, steps: Affine) -> None:
         """The schedule belongs to the bank and not to each bus, since the bank has one site."""
-        model, periods = grid.model, len(grid.timeline.hours)
+        model = grid.model
         model.limit("one site for a bank", [name], 1 - site.total(), kind="physics")
         setting, settings = model.schedule(name, self.max_steps)
         model.limit(
             "steps of a bank",
-            [name] * periods,
-            steps.total()[np.zeros(periods, int)] - settings,
+            [name] * settings.size,
+            steps.total()[np.zeros(settings.size, int)] - settings,
             kind="physics",
         )
         reactive = model.operate(len(buses))
@@ -97,7 +100,7 @@ class Capacitors(Purchased):
         grid.inject(buses, reactive=reactive)
 
 
-class Compensator(Table):
+class Compensator(Purchased):
     """Injects or absorbs reactive power up to its capacity, as a second-stage decision."""
 
     kind: Literal["compensator"]
@@ -110,19 +113,26 @@ class Compensator(Table):
     existing: bool = False
     """It is there already, at each of its buses and at no cost."""
     investment_per_mvar_year: NotNegative | None = None
-    """Give this or `existing`."""
+    """Give exactly one of this, `investment_per_mvar` and `existing`."""
+    investment_per_mvar: NotNegative | None = None
+    """Paid once."""
 
     def add_to(self, grid: Grid) -> None:
-        if self.existing == (self.investment_per_mvar_year is not None):
-            raise ValueError("give exactly one of existing = true and investment_per_mvar_year")
+        if self.existing == ({self.investment_per_mvar_year, self.investment_per_mvar} != {None}):
+            raise ValueError("give exactly one of existing = true and an investment")
         buses, model, size = grid.find_buses(self.buses), grid.model, self.capacity_mvar
         places, built = grid.at_buses(buses), Affine.of(len(buses))
-        if self.investment_per_mvar_year is not None:
-            cost = self.investment_per_mvar_year * size * grid.timeline.years
+        if self.existing:
+            self._refuse_prices()
+        else:
+            yearly, once = self._one_price("investment_per_mvar_year", "investment_per_mvar")
+            cost = self._charge(grid, once * size, yearly * size)
             built = model.build(self.name, places, size=size, unit="Mvar", cost=cost)
+            self._limit_spending(grid, once * size * built)
         reactive = model.operate(len(buses), -np.inf)
         grid.inject(buses, reactive=reactive)
-        grid.withdrawals.append(PowerBound(True, buses, size, size * len(buses)))
+        for bounds in (grid.withdrawals, grid.injections):
+            bounds.append(PowerBound(True, buses, size, size * len(buses)))
         for room in (size * built - reactive, size * built + reactive):
             model.require(f"{self.name} range", places, room, unit="Mvar")
 
@@ -149,7 +159,7 @@ class Regulator(Purchased):
             grid.at_lines(lines),
             size=100 * self.tap_range,
             unit="%",
-            cost=self.investment_per_unit,
+            cost=self._charge(grid, self.investment_per_unit),
         )
         self._limit_spending(grid, self.investment_per_unit * built)
         boost = grid.model.operate(len(lines), -np.inf)

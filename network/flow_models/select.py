@@ -70,7 +70,7 @@ class FlowTable(Table):
             raise ValueError("voltage_min_pu is above voltage_max_pu, or within twice the margin")
         if self.refine and self.law != "linear":
             raise ValueError('refine starts from law = "linear", and ends with law = "conic"')
-        feeder, model = grid.feeder, grid.model
+        feeder, model, margins = grid.feeder, grid.model, grid.margins
         count, near, far = len(feeder.buses), feeder.line_from, feeder.line_to
         buses, lines = grid.at_buses(), grid.at_lines()
         v_far = model.operate(count - 1, -np.inf)
@@ -84,8 +84,11 @@ class FlowTable(Table):
         else:
             carried = add_lindistflow(grid, high**2 if bound_flows else None)
         P, Q, lost_p, lost_q, drop = carried
+        active = grid.active
+        if margins.losses:
+            active -= (margins.losses * grid.load).to(feeder.source, count)
         for name, unit, flow, lost, injection, shunt in (
-            ("active power balance", "MW", P, lost_p, grid.active, feeder.shunt_mw),
+            ("active power balance", "MW", P, lost_p, active, feeder.shunt_mw),
             ("reactive power balance", "Mvar", Q, lost_q, grid.reactive, feeder.shunt_mvar),
         ):
             arriving = flow.to(far, count) - (flow + lost).to(near, count)
@@ -93,13 +96,11 @@ class FlowTable(Table):
         model.require(
             "voltage drop", lines, v[near] - drop + boost - v_far, zero=True, unit=SQUARED
         )
-        ends = grid.at_buses(far)
-        model.require(
-            f"lowest voltage of {low:g} p.u.", ends, v_far - low**2, kind="limit", unit=SQUARED
-        )
-        model.require(
-            f"highest voltage of {high:g} p.u.", ends, high**2 - v_far, kind="limit", unit=SQUARED
-        )
+        for name, room in (
+            (f"lowest voltage of {low:g} p.u.", v_far - (low + margins.lowest) ** 2),
+            (f"highest voltage of {high:g} p.u.", (high - margins.highest) ** 2 - v_far),
+        ):
+            model.require(name, grid.at_buses(far), room, kind="limit", unit=SQUARED)
         # A rating is a current, so with losses it is taken at the lowest voltage that a line sees.
         self._limit_flows(
             grid,
@@ -126,15 +127,16 @@ class FlowTable(Table):
         """A polygon lies inside the circle P² + Q² ≤ S², and the box |P|, |Q| ≤ S around it."""
         present = grid.feeder.rating_mva
         rated, rating = np.flatnonzero(np.isfinite(present)), grid.added_rating
+        usable = self.max_loading * (1 - grid.margins.rating)
         if grid.relaxed:  # it has the current itself, which also caps any fictitious losses
-            most = self.max_loading * (present + grid.most_added_rating)[rated]
+            most = (usable * (present + grid.most_added_rating))[rated]
             room = (most**2 - grid.relaxed.current[rated]) * (0.5 / most)
             grid.model.require("rating", grid.at_lines(rated), room, kind="limit", unit="MVA")
             rated = rated[grid.most_added_rating[rated] > 0]
         for other in grid.conductors:
             gain = (other.rating_mva - present[other.lines]) * other.chosen
             rating += gain.to(other.lines, len(present))
-        rating = (rating[rated] + present[rated]) * (self.max_loading * voltage[:, rated])
+        rating = (rating[rated] + present[rated]) * (usable * voltage)[:, rated]
         sides = 4 if self.rating == "box" else self.rating_sides
         reach = 1.0 if self.rating == "box" else np.cos(np.pi / sides)
         for angle in 2 * np.pi * np.arange(sides // 2) / sides:

@@ -70,6 +70,7 @@ def _flow_units(grid: Grid) -> Floats:
     total_load = total_load_mva(grid.feeder) or 1.0
     mean_flow = np.average(np.hypot(*loads), 0, grid.timeline.hours)
     usual = np.maximum(mean_flow, NEGLIGIBLE_FLOW * total_load)
-    given = sum(map(grid.most_beyond, grid.injections), np.zeros(len(usual)))
+    active = (bound for bound in grid.injections if not bound.reactive)
+    given = sum(map(grid.most_beyond, active), np.zeros(len(usual)))
     heaviest = np.maximum(HEAVY * usual, given.clip(max=total_load))
     return np.asarray(np.sqrt(LIGHT * usual * heaviest))

@@ -63,10 +63,14 @@ class Chain:
 
 
 class Builder:
-    """A model under construction. Costs are sums over the periods, with their weights."""
+    """A model under construction. Costs are sums over the periods, with their weights.
 
-    def __init__(self, weights: Floats) -> None:
+    Period t follows the schedules' setting number `planned[t]`, which is t unless that is given.
+    """
+
+    def __init__(self, weights: Floats, planned: Ints | None = None) -> None:
         self.weights = weights
+        self.planned = np.arange(len(weights)) if planned is None else planned
         self.candidates: list[Candidates] = []
         self.rows: list[Rows] = []
         self.limits: list[Rows] = []
@@ -123,6 +127,10 @@ class Builder:
             self.non_negative.append(Rows(f"{name} below 0", places, terms, False, "asset"))
         return terms
 
+    @property
+    def y_bounds(self) -> tuple[Floats, Floats]:
+        return self._y_lower, self._y_upper
+
     def schedule(
         self, asset: str, most: int, places: Sequence[str] = ("",)
     ) -> tuple[Affine, Affine]:
@@ -130,10 +138,11 @@ class Builder:
 
         Returns the current period's settings, and all of them, place by place.
         """
-        each = np.repeat(places, len(self.weights)).tolist()
+        each = np.repeat(places, self.planned[-1] + 1).tolist()
         settings = self.build(asset, each, size=0.0, unit="", cost=0.0, most=most)
         self.candidates[-1] = replace(self.candidates[-1], schedule=True)
-        return Affine.of(len(places), x=settings.x.reshape(len(places), -1).T), settings
+        now = settings.x.reshape(len(places), -1).T[self.planned]
+        return Affine.of(len(places), x=now), settings
 
     def require(
         self,
@@ -265,7 +274,7 @@ class Builder:
                 if own.cone
                 for group in np.arange(end - own.terms.size, end).reshape(-1, own.cone)
             ],
-            y_bounds=(self._y_lower, self._y_upper),
+            y_bounds=self.y_bounds,
             periods=[
                 Period(weight=weight, **{name: each[t] for name, each in overrides.items()})
                 for t, weight in enumerate(self.weights)

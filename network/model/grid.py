@@ -68,22 +68,55 @@ class RelaxedFlows:
     voltage: Affine
 
 
+@dataclass(frozen=True, eq=False)
+class Store:
+    """A battery's energy at each place: at a period's end, at most, and when a replay starts."""
+
+    name: str
+    places: Sequence[str]
+    stored: Affine
+    capacity: Affine
+    start: Affine
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """By how much the model tightens its limits, for what it leaves out of the AC power flow."""
+
+    lowest: Floats  # p.u., at the far end of each line
+    highest: Floats
+    rating: Floats  # a share of each line's
+    losses: float = 0.0  # a share of the load, which the source must also supply
+
+    @classmethod
+    def none(cls, lines: int) -> "Margins":
+        return cls(np.zeros(lines), np.zeros(lines), np.zeros(lines))
+
+
 class Grid:
     """A feeder being modelled. Powers are in MW and Mvar, and a period's weight is in hours."""
 
-    def __init__(self, feeder: Feeder, parameters: Parameters) -> None:
+    def __init__(self, feeder: Feeder, parameters: Parameters, margins: Margins) -> None:
         self.feeder, self.parameters, self.timeline = feeder, parameters, parameters.timeline
-        self.model = Builder(self.timeline.hours)
+        self.model, self.margins = Builder(self.timeline.hours, self.timeline.planned), margins
+        self.warnings: list[str] = []
+        self.whole_prices: dict[str, bool] = {}  # by asset: whether its price is not an annuity
         count = len(feeder.buses)
         self.load = Affine.zero(count)  # before any is shed
         self.reactive_load = Affine.zero(count)
         self.active = Affine.zero(count)  # net injection
         self.reactive = Affine.zero(count)
-        self.powers: dict[str, Affine] = {}  # each asset's total injection
+        self.injected: dict[str, tuple[Affine, Affine]] = {}  # by each asset: P and Q by bus
+        self.stores: list[Store] = []
+        # Whether some injection cannot be curtailed, or is paid for, so that a surplus can arise.
+        self.has_forced_injection = False
+        self.export_room: tuple[str, Affine] | None = None  # the export limit, less the net export
         self.withdrawals: list[PowerBound] = []
         self.injections: list[PowerBound] = []
         self.renewable = Affine.zero(1)  # output
         self.bought = Affine.zero(1)  # from the grid
+        self.surplus = Affine.zero(1)  # sold or spilled
+        self.charging = Affine.zero(1)  # net of discharging
         self.added_rating = Affine.zero(count - 1)
         self.most_added_rating = np.zeros(count - 1)
         self.conductors: list[Conductor] = []
@@ -98,6 +131,11 @@ class Grid:
         self.reactive_losses = Affine.zero(1)
         self.relaxed: RelaxedFlows | None = None
         self.ties = Affine.zero(1)  # the tie-breaker: minimised among dispatches of equal cost
+
+    @property
+    def powers(self) -> dict[str, Affine]:
+        """Each asset's total active injection."""
+        return {name: own.total() for name, (own, _) in self.injected.items() if len(own.row)}
 
     def inject(
         self, buses: Ints, active: Affine | None = None, reactive: Affine | None = None
@@ -172,6 +210,16 @@ class Grid:
         if cost_per_t:
             self.model.pay("emissions", self.priced(emitted, cost_per_t))
         return emitted
+
+    def cap_emissions(self, emitted: Affine, cap: float, name: str) -> None:
+        """Limit the tonnes of each year."""
+        if len(uncertain := emitted.xi[emitted.xi != ABSENT]):
+            column = list(self.parameters.listed)[uncertain[0]].column
+            raise ValueError(
+                f"{name} does not support an uncertain carbon intensity;"
+                f" list {column!r} under uncertainty.certain"
+            )
+        self.yearly.append(YearlyLimit(f"emission cap of {cap:g} t", -emitted, cap))
 
     def add_yearly(self, fixed_losses: Floats) -> None:
         """Add the yearly constraints, after the flow model.

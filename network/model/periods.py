@@ -5,7 +5,7 @@ horizon they repeat for each year, and stand for all of its 8,760 hours.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Annotated, Literal, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask
-from gridhedge.network.common.schema import Count, Table
+from gridhedge.network.common.schema import Count, Name, Table
 from gridhedge.network.days import HOURS, Days, nearest_days, random_days, representative_days
 
 DAYS_IN_MONTH = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
@@ -27,8 +27,11 @@ Growth = Annotated[float, Field(gt=-1)]
 
 
 class DaysTable(Table):
-    utc_offset_hours: float = 0.0
-    """The offset from UTC at which days start. Hours outside whole days are not used."""
+    time_zone: Name | None = None
+    """The local clock, which days and hourly prices follow, such as `"Europe/Berlin"`. Else it is
+    the clock of the series."""
+    utc_offset_hours: float | None = None
+    """Instead, a clock that keeps this offset from UTC all year."""
     method: Literal["all", "kmeans", "agglomerative", "random", "seasons", "hours"] = "all"
     """Plan on all days; on `count` clustered or random ones; on a typical day of each season; or on
     each season's hours, as samples of one period."""
@@ -122,7 +125,7 @@ class Timeline:
     basis: str  # the time that costs are for
     labels: tuple[str, ...]
     hours: Floats
-    length: int  # the hours that a period lasts
+    length: float  # the hours that a period lasts
     year: Ints
     typical: Ints  # the season or representative day of each period
     own_periods: bool
@@ -138,6 +141,7 @@ class Timeline:
     samples: Floats
     weights: Floats
     sample_labels: tuple[str, ...]
+    planned: Ints | None = None  # in a replay, the period of the plan that each one follows
 
     @property
     def years(self) -> float:
@@ -145,7 +149,23 @@ class Timeline:
 
     @property
     def opens_day(self) -> Mask:
-        return self.of_day[:, 0] > 0
+        """Where a day starts afresh. None does in a replay."""
+        return (self.of_day[:, 0] > 0) & (self.planned is None)
+
+    def by_clock_hour(self, step_hours: float) -> "Timeline":
+        """The periods of a replay: each hour of each typical day and year, in steps so long."""
+        planned, hour = np.nonzero(self.of_day)
+        by_period = "year", "typical", "load_level", "price_level", "mean"
+        return replace(
+            self,
+            labels=tuple(self.labels[period] for period in planned),
+            hours=self.hours[planned] / self.length,
+            length=step_hours,
+            by_hour=False,
+            of_day=np.eye(HOURS)[hour],
+            planned=planned,
+            **{name: getattr(self, name)[planned] for name in by_period},
+        )
 
     @property
     def stages(self) -> Floats:

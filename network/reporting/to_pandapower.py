@@ -182,7 +182,7 @@ class _Writer:
             most = item.size * math.tan(math.acos(asset.power_factor))
             least = -most
         else:
-            least, most = item.count * asset.reactive_min_mvar, item.count * asset.reactive_max_mvar
+            least, most = item.count * asset.reactive_range[0], item.count * asset.reactive_range[1]
         self._generator(item, item.size, least, most)
 
     def _compensator(self, item: Investment) -> None:
@@ -205,8 +205,8 @@ class _Writer:
         values: dict[str, float] = {}
         if item.unit == "MW":  # pandapower's storage counts charging as positive
             values |= {"min_p_mw": -item.size, "max_p_mw": item.size}
-            values["min_q_mvar"] = -item.count * asset.reactive_max_mvar
-            values["max_q_mvar"] = -item.count * asset.reactive_min_mvar
+            values["min_q_mvar"] = -item.count * asset.reactive_range[1]
+            values["max_q_mvar"] = -item.count * asset.reactive_range[0]
         if item.unit == "MWh" or asset.investment_per_mwh is None:
             energy = item.count * asset.energy_mwh
             values |= {"max_e_mwh": energy, "min_e_mwh": asset.least_charge * energy}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gridhedge.kernels.base.arrays import Floats
+from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.network.series.columns import Columns, read_numbers, split_columns
 from gridhedge.network.series.layout import find_layout
 from gridhedge.network.series.resample import is_energy, mean_steps, without_gaps
@@ -31,6 +31,7 @@ class Series:
     step: int
     zoned: bool
     midnight: int  # one on the file's clock
+    offsets: Ints  # each time from which that clock has a new offset from UTC, and the offset
     time_name: str | None
 
     @property
@@ -80,7 +81,7 @@ def read(reading: Reading) -> Series:
         reading.notes.append(
             f"{values[:, j].min():g} in {names[j]!r} is taken as a value, though it may mark a gap."
         )
-    start = int(starts.seconds[0])
+    start, ahead = int(starts.seconds[0]), starts.local - starts.seconds
     series = Series(
         values=values,
         names=names,
@@ -89,6 +90,7 @@ def read(reading: Reading) -> Series:
         step=starts.step,
         zoned=starts.zoned,
         midnight=start - int(starts.local[0]) % DAY,
+        offsets=np.array([starts.seconds, ahead])[:, np.diff(ahead, prepend=DAY) != 0],
         time_name=time_name or None,
     )
     return _divided(reading, _stepped(reading, series))

@@ -140,7 +140,7 @@ def _marks_end(reading: Reading, timestamps: Timestamps, name: str, rolled: bool
 
 def _zone(reading: Reading, name: str, preamble: str, *, stated: bool) -> datetime.tzinfo | None:
     if given := reading.settings.time_zone:
-        if (zone := _zone_named(given)) is None:
+        if (zone := zone_named(given)) is None:
             raise reading.error(
                 f"time_zone is {given!r}, but must be a name from the IANA database such as "
                 '"Europe/Berlin", or an offset such as "-06:00"'
@@ -152,7 +152,7 @@ def _zone(reading: Reading, name: str, preamble: str, *, stated: bool) -> dateti
         return None
     said = re.search(rf"(?:(?<!\w){re.escape(name)} in|time ?zone\W+) ?(.*)", preamble, re.I)
     found = _NAMED_ZONE.search(name) or (said and _NAMED_ZONE.match(said[1]))
-    if found and (zone := _zone_named(found[0])) is not None:
+    if found and (zone := zone_named(found[0])) is not None:
         reading.notes.append(f"The timestamps are taken to be in {found[0]}, as the file says.")
         return zone
     reading.notes.append(
@@ -161,7 +161,7 @@ def _zone(reading: Reading, name: str, preamble: str, *, stated: bool) -> dateti
     return None
 
 
-def _zone_named(name: str) -> datetime.tzinfo | None:
+def zone_named(name: str) -> datetime.tzinfo | None:
     if name.upper() in ("UTC", "GMT", "Z"):
         return datetime.UTC
     if offset := re.fullmatch(_OFFSET, re.sub("[−–]", "-", name.upper().replace(" ", ""))):

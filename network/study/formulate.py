@@ -1,6 +1,5 @@
 """Turn a study into a two-stage problem and an uncertainty set."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,14 +10,16 @@ from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.network.common.schema import about
 from gridhedge.network.flow_models.linearised_losses import OperatingPoint
 from gridhedge.network.flow_models.operating_point import initial_point
+from gridhedge.network.model.derived_columns import mixed_column, net_load_columns
 from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.grid import Grid
-from gridhedge.network.model.synthetic_profiles import mixed_column
 from gridhedge.network.model.uncertain_parameters import Parameters
-from gridhedge.network.study.study import LoadTable, Study, with_keys
+from gridhedge.network.study.schema import LoadTable
+from gridhedge.network.study.study import Study, with_keys
 from gridhedge.network.study.uncertainty_section import Uncertainty
 
 BEYOND = "slack beyond the physical range"
+FED_IN = "fed in by loads"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,22 +89,32 @@ def _rule(study: Study) -> str | None:
 
 def build_grid(study: Study, point: OperatingPoint | None, *, ties: bool = False) -> Grid:
     """Add the loads, each asset and the flow model, which takes `ties`."""
-    file, grid = study.tables, _loaded_grid(study)
-    names = [getattr(asset, "name", asset.kind) for asset in file.asset]
-    for i, (asset, name) in enumerate(zip(file.asset, names, strict=True)):
-        with about(f"asset.{i} ({name})"):
-            if name in names[:i]:
-                raise ValueError(f"there is already an asset called {name!r}")
-            before = len(grid.active.row)
-            asset.add_to(grid)
-        if len(grid.active.row) > before:
-            grid.powers[name] = grid.active.pick(slice(before, None)).total()
+    file, grid = study.tables, with_assets(study)
     with about("uncertainty"):
         price = file.uncertainty.slack_price()
     with about("flow"):
         file.flow.add_to(grid, point, ties=ties, bound_flows=price is None)
     if price is not None:
         grid.model.soften(BEYOND, price)
+    return grid
+
+
+def with_assets(study: Study) -> Grid:
+    """The loads and the assets, without a flow model."""
+    file, grid = study.tables, _loaded_grid(study)
+    names = [getattr(asset, "name", asset.kind) for asset in file.asset]
+    for i, (asset, name) in enumerate(zip(file.asset, names, strict=True)):
+        with about(f"asset.{i} ({name})"):
+            if name in names[:i]:
+                raise ValueError(f"there is already an asset called {name!r}")
+            p, q = (slice(len(own.row), None) for own in (grid.active, grid.reactive))
+            asset.add_to(grid)
+        grid.injected[name] = grid.active.pick(p), grid.reactive.pick(q)
+    if (cap := file.emissions.cap_t_year) is not None:
+        with about("emissions"):
+            if "emissions_t" not in grid.measures:
+                raise ValueError("cap_t_year needs an asset with emission_t_per_mwh")
+            grid.cap_emissions(grid.measures["emissions_t"], cap, "cap_t_year")
     return grid
 
 
@@ -114,12 +125,12 @@ def build_parameters(study: Study) -> Parameters:
 
 def _loaded_grid(study: Study) -> Grid:
     feeder, tables, settings = study.feeder, study.tables.load, study.tables.uncertainty
-    grid = Grid(
-        feeder, Parameters(study.history, study.timeline, settings.per_bus, settings.certain)
-    )
+    certain = [own for name in settings.certain for own in (name, *net_load_columns(name))]
+    parameters = Parameters(study.history, study.timeline, settings.per_bus, certain)
+    grid = Grid(feeder, parameters, study.margins)
     owner = np.full(len(feeder.buses), -1)
     loaded = (feeder.load_mw != 0) | (feeder.load_mvar != 0)
-    shapes = [Affine.zero(len(owner))] * 2
+    shapes = [Affine.zero(len(owner))] * 4
     for i, table in sorted(enumerate(tables), key=lambda item: item[1].buses is None):
         with about(f"load.{i}"):
             if table.buses is None and any(other.buses is None for other in tables[:i]):
@@ -136,23 +147,35 @@ def _loaded_grid(study: Study) -> Grid:
             f"load: {grid.at_buses(bare)[0]} has a load but no profile;"
             " a [[load]] table without buses serves all the others"
         )
-    active, reactive = (shape * grid.timeline.load_level[:, None] for shape in shapes)
+    active, fed_p, reactive, fed_q = (shape * grid.timeline.load_level[:, None] for shape in shapes)
     grid.load, grid.reactive_load = feeder.load_mw * active, feeder.load_mvar * reactive
     grid.inject(np.arange(len(owner)), -grid.load, -grid.reactive_load)
+    grid.has_forced_injection = bool(len(fed_p.row) or np.any(feeder.load_mw < 0))
+    if len(fed_p.row) or len(fed_q.row):
+        grid.injected[FED_IN] = feeder.load_mw * fed_p, feeder.load_mvar * fed_q
+        grid.inject(np.arange(len(owner)), *grid.injected[FED_IN])
     return grid
 
 
 def _profiles(grid: Grid, table: LoadTable, buses: Ints) -> list[Affine]:
-    """The active and the reactive profile of each bus."""
+    """Each bus's active profile, as what it consumes and what it feeds in; then its reactive."""
     parameters, places = grid.parameters, grid.at_buses(buses)
+
+    def parts(column: str, places: list[str]) -> list[Affine]:
+        if net_load_columns(column)[0] not in parameters.history.columns:
+            return [parameters.use(column, "load", places), Affine.zero(len(places))]
+        parameters.used.add(column)
+        return [parameters.use(own, "load", places) for own in net_load_columns(column)]
+
     if table.profile is not None:
-        return [parameters.use(table.profile, "load", places)] * 2
-
-    def mixed(reactive: bool) -> Iterator[Affine]:
-        for k, (bus, place) in enumerate(zip(buses, places, strict=True)):
-            column = mixed_column(grid.feeder.buses[bus], reactive)
-            yield parameters.use(column, "load", [place]).to(k, len(buses))
-
-    return [
-        Affine.joined([Affine.zero(len(buses)), *mixed(reactive)]) for reactive in (False, True)
-    ]
+        return parts(table.profile, places) * 2
+    profiles = []
+    for reactive in (False, True):
+        each = [
+            parts(mixed_column(grid.feeder.buses[bus], reactive), [place])
+            for bus, place in zip(buses, places, strict=True)
+        ]
+        for side in (0, 1):
+            placed = (own[side].to(k, len(buses)) for k, own in enumerate(each))
+            profiles.append(Affine.joined([Affine.zero(len(buses)), *placed]))
+    return profiles

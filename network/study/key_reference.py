@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from gridhedge.network.common.schema import Table
-from gridhedge.network.study.study import StudyFile
+from gridhedge.network.study.schema import StudyFile
 
 Schema = Mapping[str, Any]
 LIMITS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}

@@ -10,11 +10,10 @@ from pydantic import Field
 from gridhedge.network.common.files import locate
 from gridhedge.network.common.schema import Name, Table, about
 from gridhedge.network.series import BUNDLED_SERIES
+from gridhedge.network.series.intervals import HOUR
 from gridhedge.network.series.reader import Series, read
 from gridhedge.network.series.settings import Reading, Settings, counted
 from gridhedge.network.series.time_zones import shown
-
-HOUR = 3600
 
 
 class _Source(Table):
@@ -29,7 +28,8 @@ def study_frame(tables: list[SeriesTable], folder: Path) -> pd.DataFrame:
     """Return the columns of all files over the time that they share, in steps that divide an hour.
 
     Energy per interval becomes energy per hour, so the mean over an hour is that hour's sum.
-    Each sentence of `attrs["assumptions"]` begins with the name of its file.
+    Each sentence of `attrs["assumptions"]` begins with the name of its file. `attrs["clocks"]` has
+    the `Series.offsets` of each file that is on a local clock, by the file's name.
     """
     files: list[Series] = []
     notes: list[list[str]] = []
@@ -73,9 +73,14 @@ def study_frame(tables: list[SeriesTable], folder: Path) -> pd.DataFrame:
     values = [s.values[(start - s.start) // step : (end - s.start) // step] for s in aligned]
     names = [name for series in files for name in series.names]
     joined = replace(aligned[0], values=np.hstack(values), names=names, start=start)
-    return joined.frame(
+    frame = joined.frame(
         [f"{table.file}: {note}" for table, own in zip(tables, notes, strict=True) for note in own]
     )
+    clocks = zip(tables, files, strict=True)
+    frame.attrs["clocks"] = {
+        own.file: s.offsets.tolist() for own, s in clocks if s.offsets[1].any()
+    }
+    return frame
 
 
 def _check(reading: Reading, series: Series, earlier: list[Series]) -> None:

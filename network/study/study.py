@@ -5,89 +5,26 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
-from pydantic import Field, ValidationError
+from pydantic import ValidationError
 
 from gridhedge.formulations.runtime.alias import Alias
-from gridhedge.network.assets import Asset
-from gridhedge.network.assets.generators import Renewable
 from gridhedge.network.common.files import read_text
-from gridhedge.network.common.schema import Count, Name, NotNegative, Table, about, describe_errors
-from gridhedge.network.days import Days, whole_days
+from gridhedge.network.common.schema import Table, about, describe_errors
+from gridhedge.network.days import Days, days_of
 from gridhedge.network.feeder.feeder import Feeder
-from gridhedge.network.flow_models.select import FlowTable
-from gridhedge.network.model.periods import DaysTable, HorizonTable, Timeline, build_timeline
-from gridhedge.network.model.synthetic_profiles import with_mixes, with_shift
-from gridhedge.network.study.feeder_section import FeederTable, study_feeder
-from gridhedge.network.study.series_section import SeriesTable, study_frame
-from gridhedge.network.study.uncertainty_section import ModelName, UncertaintyTable
+from gridhedge.network.model.grid import Margins
+from gridhedge.network.model.periods import Timeline, build_timeline
+from gridhedge.network.series.intervals import Intervals
+from gridhedge.network.study.feeder_section import study_feeder
+from gridhedge.network.study.formats import migrated
+from gridhedge.network.study.schema import StudyFile
+from gridhedge.network.study.series_section import study_frame
+from gridhedge.network.study.study_series import on_local_clock, used_columns
 from gridhedge.network.study.unit_checks import warn_of_units
 
-FORMAT = 1
 Kind = TypeVar("Kind", bound=Table)
-
-
-class LoadTable(Table):
-    """Without `buses`, the profile serves every bus that no other table lists.
-
-    A `synthetic_mix` of columns gives each bus an active and a reactive profile of its own instead.
-    """
-
-    profile: Name | None = None
-    """The column that multiplies the nominal P and Q."""
-    synthetic_mix: Annotated[list[Name], Field(min_length=1)] | None = None
-    """Instead, each bus's P and Q get a random mix of these columns, each shifted by up to 21
-    days."""
-    seed: Annotated[int, Field(ge=0)] = 0
-    """The random seed of that mix."""
-    buses: Annotated[list[Name], Field(min_length=1)] | None = None
-    """Whose loads it serves; else all that no other table lists."""
-
-
-class SolverTable(Table):
-    gap: NotNegative = 0.01
-    """The relative optimality gap at which to stop."""
-    time_limit_s: NotNegative | None = None
-    """For all solves of one plan, but not its AC check."""
-    method: Name = "auto"
-    """As in `solve`."""
-    solver: Name = "auto"
-    """As in `solve`."""
-    threads: Count | None = None
-    """Else every core."""
-
-
-class CompareTable(Table):
-    models: Annotated[list[ModelName], Field(min_length=1)] | None = None
-    """Else the deterministic, stochastic, robust and a distributionally robust model, and the
-    study's own."""
-    tune: dict[
-        Literal["radius", "confidence", "budget", "budget_share", "support_sigmas"],
-        Annotated[list[NotNegative], Field(min_length=1)],
-    ] = Field(default_factory=dict)
-    """Values of `radius`, `confidence`, `budget`, `budget_share` or `support_sigmas`, to choose
-    from by cross-validation."""
-    folds: Annotated[int, Field(ge=2)] = 3
-    """The number of folds in that cross-validation."""
-
-
-class StudyFile(Table):
-    format: int
-    """The version of this layout, which is 1."""
-    name: Name | None = None
-    """What the output calls the study; else the file's name."""
-    feeder: FeederTable
-    flow: FlowTable = FlowTable()
-    series: Annotated[list[SeriesTable], Field(min_length=1)]
-    days: DaysTable = DaysTable()
-    horizon: HorizonTable | None = None
-    load: list[LoadTable] = Field(default_factory=list)
-    asset: list[Asset] = Field(default_factory=list)
-    uncertainty: UncertaintyTable = UncertaintyTable()
-    solver: SolverTable = SolverTable()
-    compare: CompareTable = CompareTable()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,12 +64,16 @@ class Study:
     # The rest is shared within gridhedge, and is not public.
     _path: Path
     _file: StudyFile
+    _series: Intervals
     _history: Days  # every whole day of the series
+    _split: tuple[Days, Days | None]  # into those in sample and those held out
     _days: Days
     _timeline: Timeline
+    _margins: Margins
     path, tables = Alias[Path]("_path"), Alias[StudyFile]("_file")
     history, training_days = Alias[Days]("_history"), Alias[Days]("_days")
-    timeline = Alias[Timeline]("_timeline")
+    timeline, margins = Alias[Timeline]("_timeline"), Alias[Margins]("_margins")
+    series, split = Alias[Intervals]("_series"), Alias[tuple[Days, Days | None]]("_split")
 
 
 def with_keys(study: Study, table: str, **keys: Any) -> Study:
@@ -148,10 +89,12 @@ def with_socp(study: Study) -> Study:
     return with_keys(study, "flow", law="conic", refine=None)
 
 
-def with_days(study: Study, in_sample: Days, held_out: Days | None) -> Study:
-    """The same study with another split of its days."""
-    days, timeline = _periods(study.tables, in_sample, held_out)
-    return replace(study, _days=days, _timeline=timeline)
+def with_days(
+    study: Study, in_sample: Days, held_out: Days | None, training: Days | None = None
+) -> Study:
+    """The same study with another split of its days, and perhaps other training days for it."""
+    days, timeline = _periods(study.tables, in_sample, held_out, training)
+    return replace(study, _split=(in_sample, held_out), _days=days, _timeline=timeline)
 
 
 def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Study:
@@ -205,21 +148,23 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         tables = tomllib.loads(text)
         for key, value in (changes or {}).items():
             _change(tables, key, value)
-        _require_format(tables.get("format"))
-        file = _validated(StudyFile, tables)
+        file = _validated(StudyFile, migrated(tables))
         with about("feeder"):
             feeder = study_feeder(file.feeder, path.parent)
         frame = study_frame(file.series, path.parent)
+        notes = list(frame.attrs["assumptions"])
         with about("days"):
-            history = whole_days(frame, file.days.utc_offset_hours)
-        notes = (*frame.attrs.get("assumptions", ()), _count_days(history))
-        history = _used_columns(file, feeder, history)
+            series = on_local_clock(file, frame, notes)
+        series = used_columns(file, feeder, series, notes)
         with about("days"):
-            in_sample, held_out = file.days.split(history)
-        days, timeline = _periods(file, in_sample, held_out)
+            split = file.days.split(history := days_of(series))
+        days, timeline = _periods(file, *split)
     profiles = {table.profile: i for i, table in enumerate(file.load) if table.profile}
     warn_of_units(file.asset, profiles, feeder, history)
-    return Study(file.name or path.stem, feeder, notes, path, file, history, days, timeline)
+    return Study(
+        file.name or path.stem, feeder, (*notes, _count_days(history)), path, file, series, history,
+        split, days, timeline, Margins.none(len(feeder.r_pu)),
+    )  # fmt: skip
 
 
 def _validated(kind: type[Kind], tables: dict[str, Any]) -> Kind:
@@ -229,48 +174,19 @@ def _validated(kind: type[Kind], tables: dict[str, Any]) -> Kind:
         raise ValueError(describe_errors(error, tables, StudyFile)) from None
 
 
-def _periods(file: StudyFile, in_sample: Days, held_out: Days | None) -> tuple[Days, Timeline]:
+def _periods(
+    file: StudyFile, in_sample: Days, held_out: Days | None, training: Days | None = None
+) -> tuple[Days, Timeline]:
     with about("days"):
-        days = file.days.training(in_sample)
+        days = training or file.days.training(in_sample)
         return days, build_timeline(file.days, file.horizon, in_sample, held_out, days)
 
 
 def _count_days(days: Days) -> str:
-    rest = f", and {days.hours_left_over:g} hours that are not used" * bool(days.hours_left_over)
+    rest = f", and {days.hours_left_over:g} hours that only the replay uses" * bool(
+        days.hours_left_over
+    )
     return f"The series share {len(days)} whole days, {days.labels[0]} to {days.labels[-1]}{rest}."
-
-
-def _used_columns(file: StudyFile, feeder: Feeder, history: Days) -> Days:
-    """Add the synthetic columns, and keep only those in use, which decide what days are alike."""
-    stated, used = history.columns, set()
-    loaded = np.array(feeder.buses)[(feeder.load_mw != 0) | (feeder.load_mvar != 0)].tolist()
-    listed = {bus for table in file.load for bus in table.buses or ()}
-    for i, table in enumerate(file.load):
-        with about(f"load.{i}"):
-            if (table.profile is None) == (table.synthetic_mix is None):
-                raise ValueError("give exactly one of profile and synthetic_mix")
-            if table.synthetic_mix:
-                buses = [
-                    b for b in loaded if (b in table.buses if table.buses else b not in listed)
-                ]
-                history = with_mixes(history, table.synthetic_mix, buses, [table.seed, i])
-    for i, asset in enumerate(file.asset):
-        if isinstance(asset, Renewable) and asset.shift_days:
-            with about(f"asset.{i} ({asset.name})"):
-                history = with_shift(history, asset.profile, asset.shift_days)
-    for own in (*file.load, *file.asset):
-        keys = [key for key in type(own).model_fields if key.endswith(("profile", "_per_mwh"))]
-        used |= {value for key in keys if isinstance(value := getattr(own, key), str)}
-    if not used <= set(stated):
-        return history  # all stay, for the error to list
-    return history.with_columns(used | set(history.columns[len(stated) :]) or stated)
-
-
-def _require_format(found: Any) -> None:
-    if found is None:
-        raise ValueError(f"the file must begin with format = {FORMAT}")
-    if found != FORMAT:
-        raise ValueError(f"format is {found!r}, but this gridhedge reads format {FORMAT}")
 
 
 def _change(tables: Any, key: str, value: Any) -> None:

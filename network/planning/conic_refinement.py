@@ -26,7 +26,7 @@ from gridhedge.kernels.solvers import SolverError
 from gridhedge.kernels.worst_case.clustering import split_clusters
 from gridhedge.network.common.schema import about
 from gridhedge.network.planning.dispatch import Dispatcher
-from gridhedge.network.planning.successive_linearisation import Round, Solved
+from gridhedge.network.planning.successive_linearisation import Round, Solved, earlier_plan
 from gridhedge.network.planning.until_policies import UntilPolicies
 from gridhedge.network.study.formulate import Formulation, formulate
 from gridhedge.network.study.study import Study, with_socp
@@ -38,7 +38,10 @@ LEVELS = 4  # of bisection, which give 16 clusters
 ROUNDS = 5  # of adding scenarios in which the refined plan is infeasible, or costs more
 
 
-def three_steps(study: Study, callback: Callback | None, executor: Any = None) -> Solved:
+def three_steps(
+    study: Study, callback: Callback | None, executor: Any = None, earlier: Solved | None = None
+) -> Solved:
+    """`earlier` is a solve of the same study with other days or margins, to start from."""
     settings, clock = study.tables.solver, Clock(study.tables.solver.time_limit_s)
     threads, steps = thread_count(settings.threads), list[Round]()
 
@@ -76,10 +79,10 @@ def three_steps(study: Study, callback: Callback | None, executor: Any = None) -
             raise ValueError('refine = "samples" needs uncertainty.model = "mean_shift"')
     is_points = linear.uncertainty.is_robust
     method = "ccg" if is_points and settings.method == "auto" else settings.method
-    start = None
+    start = earlier_plan(earlier, linear)
     if method == "ccg":  # a warm start avoids the scenarios of poor plans, and so large masters
         rough_gap = max(settings.gap, ROUGH)
-        rough = run("Linear flow", linear.problem, linear.uncertainty, "benders", gap=rough_gap)
+        rough = run("Linear flow", linear.problem, linear.uncertainty, "benders", start, rough_gap)
         if rough.status == Status.STOPPED:
             return solved(study, linear, _unrefined(rough))
         start = rough.x

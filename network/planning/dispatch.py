@@ -16,10 +16,12 @@ from gridhedge.formulations.recourse.dantzig_wolfe import (
 from gridhedge.formulations.recourse.evaluator import Recourse
 from gridhedge.formulations.results.decision_rule import Rule
 from gridhedge.kernels.base.arrays import Floats, Mask
+from gridhedge.network.feeder.feeder import Feeder
 from gridhedge.network.feeder.power_flow import PowerFlow, power_flow
 from gridhedge.network.flow_models.linearised_losses import OperatingPoint
 from gridhedge.network.model.builder import Rows
 from gridhedge.network.model.expression import Affine
+from gridhedge.network.model.grid import Grid
 from gridhedge.network.planning.violations import row_violations
 from gridhedge.network.study.formulate import build_grid
 from gridhedge.network.study.study import Study
@@ -47,6 +49,17 @@ class Dispatch:
         return terms.at(self.x, self.y, self.xi)
 
 
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """The model with its tie-breaker. `costs` and `slack` are the study's own."""
+
+    grid: Grid
+    costs: dict[str, Affine]
+    slack: dict[str, Affine]
+    highest_price: float
+    problem: TwoStage
+
+
 class Dispatcher:
     """Dispatches a plan by its decision rule, or else at least cost.
 
@@ -64,16 +77,41 @@ class Dispatcher:
         rule: Rule | None = None,
     ) -> None:
         self.x, self.threads, self.rule = x, threads, rule
-        self.grid = grid = build_grid(study, point, ties=rule is None)
-        self.costs, self.slack = dict(grid.model.costs), dict(grid.model.slack)
+        self._study, self._point = study, point
+
+    @cached_property
+    def _model(self) -> _Model:
+        """Built at the first use, since many a plan is never dispatched."""
+        grid = build_grid(self._study, self._point, ties=self.rule is None)
+        costs, slack = dict(grid.model.costs), dict(grid.model.slack)
         usual = np.append(np.abs(grid.parameters.mean()).mean(axis=0), 1.0)
-        parts = ((part.value * usual[part.xi]).ravel() for part in self.costs.values())
+        parts = ((part.value * usual[part.xi]).ravel() for part in costs.values())
         prices = np.abs(np.concatenate([[0.0], *parts]))
-        self._highest_price = float(prices.max()) or 1.0
-        share = CONIC_TIE_BREAK if study.tables.flow.law == "conic" else TIE_BREAK
-        lowest_price = prices[prices > 0].min(initial=self._highest_price)
+        highest_price = float(prices.max()) or 1.0
+        share = CONIC_TIE_BREAK if self._study.tables.flow.law == "conic" else TIE_BREAK
+        lowest_price = prices[prices > 0].min(initial=highest_price)
         grid.model.pay("ties", share * lowest_price * grid.ties)
-        self.problem, self.feeder = grid.model.problem(len(grid.parameters)), grid.built(x)
+        return _Model(grid, costs, slack, highest_price, grid.model.problem(len(grid.parameters)))
+
+    @property
+    def grid(self) -> Grid:
+        return self._model.grid
+
+    @property
+    def costs(self) -> dict[str, Affine]:
+        return self._model.costs
+
+    @property
+    def slack(self) -> dict[str, Affine]:
+        return self._model.slack
+
+    @property
+    def problem(self) -> TwoStage:
+        return self._model.problem
+
+    @cached_property
+    def feeder(self) -> Feeder:
+        return self.grid.built(self.x)
 
     def run(self, scenarios: Floats) -> Dispatch | None:
         """None if some period is infeasible even with the network's limits relaxed."""
@@ -132,7 +170,8 @@ class Dispatcher:
 
     @cached_property
     def _soft(self) -> Recourse:
-        self.grid.model.soften("violation", VIOLATION_PENALTY * self._highest_price, limits=True)
+        penalty = VIOLATION_PENALTY * self._model.highest_price
+        self.grid.model.soften("violation", penalty, limits=True)
         return self._without_yearly_rows(self.grid.model.problem(len(self.grid.parameters)))
 
     @cached_property

@@ -89,11 +89,16 @@ class _NewPlan:
         return self.has_stopped
 
 
-def solve_study(study: Study, callback: Callback | None, executor: Any = None) -> Solved:
-    """Ctrl-C, like the time limit, returns the last plan whose round has finished."""
+def solve_study(
+    study: Study, callback: Callback | None, executor: Any = None, earlier: Solved | None = None
+) -> Solved:
+    """Ctrl-C, like the time limit, returns the last plan whose round has finished.
+
+    `earlier` is a solve of the same study with other days or margins, to start from.
+    """
     last: Solved | None = None
     try:
-        for solved in _rounds(study, callback, executor):
+        for solved in _rounds(study, callback, executor, earlier):
             if last and solved.result.status == Status.STOPPED and _has_less(solved, last):
                 # The last plan and its bounds still hold for their own operating point.
                 return _with_status(last, Status.STOPPED, CUT_SHORT)
@@ -110,7 +115,22 @@ def solve_study(study: Study, callback: Callback | None, executor: Any = None) -
     return last
 
 
-def _rounds(study: Study, callback: Callback | None, executor: Any) -> Iterator[Solved]:
+def earlier_plan(earlier: Solved | None, formulation: Formulation) -> Floats | None:
+    """The plan of an earlier solve, if it fits."""
+    x = earlier.result.x if earlier else None
+    return x if x is not None and len(x) == formulation.problem.x_size else None
+
+
+def _earlier_point(earlier: Solved | None, study: Study) -> OperatingPoint | None:
+    if earlier is None or study.tables.flow.law != "linearised":
+        return None
+    is_same = list(earlier.formulation.grid.timeline.labels) == list(study.timeline.labels)
+    return earlier.formulation.point if is_same else None
+
+
+def _rounds(
+    study: Study, callback: Callback | None, executor: Any, earlier: Solved | None
+) -> Iterator[Solved]:
     settings, clock = study.tables.solver, Clock(study.tables.solver.time_limit_s)
     loose, threads = max(settings.gap, LOOSE_GAP), thread_count(settings.threads)
 
@@ -126,7 +146,8 @@ def _rounds(study: Study, callback: Callback | None, executor: Any) -> Iterator[
             return Solved(own, result)
         return Solved(own, result, Dispatcher(study, own.point, result.x, threads, result.rule))
 
-    formulation, start = formulate(study), None
+    formulation = formulate(study, _earlier_point(earlier, study))
+    start = earlier_plan(earlier, formulation)
     gap = settings.gap if formulation.point is None else loose
     for number in range(1, ROUNDS + 1):
         may_move = start is not None and number < ROUNDS - SPARE_ROUNDS

@@ -38,7 +38,11 @@ class Bus:
 
 @dataclass(frozen=True)
 class Branch:
-    """An ideal transformer at the start, which divides the voltage by `ratio`, then a π model."""
+    """An ideal transformer at the start, which divides the voltage by `ratio`, then a π model.
+
+    `rating_mva` limits the current in `z`. `rating_share` is the part of a nameplate rating that
+    this current may reach before the worse winding is at its own rated current.
+    """
 
     start: int
     end: int
@@ -47,6 +51,7 @@ class Branch:
     ratio: float = 1.0
     shift_degree: float = 0.0
     rating_mva: float = math.inf
+    rating_share: float = 1.0
     length_km: float = math.nan
     closed: tuple[bool, bool] = (True, True)
     elements: tuple[tuple[str, int], ...] = ()  # the tables and rows that it came from
@@ -62,8 +67,18 @@ class Branch:
             y=(self.y[1] / square, self.y[0] / square),
             ratio=1 / self.ratio,
             shift_degree=-self.shift_degree,
+            rating_mva=self.rating_mva / self.ratio,
+            rating_share=self.rating_share / self.ratio,
             closed=self.closed[::-1],
         )
+
+    def rated(self, mva: float, windings: tuple[float, float] = (1.0, 1.0)) -> "Branch":
+        """Rate by the worse winding. `windings` are their rated voltages, in p.u. of their buses.
+
+        A current i in `z` is i / ratio at the start, and a winding may carry mva / its voltage.
+        """
+        share = min(self.ratio / windings[0], 1 / windings[1])
+        return replace(self, rating_mva=mva * share, rating_share=share)
 
 
 @dataclass
@@ -73,7 +88,9 @@ class RawNetwork:
     joints: list[tuple[int, int]] = field(default_factory=list)  # closed switches between buses
     sources: list[tuple[int, float]] = field(default_factory=list)  # bus and voltage
     notes: list[str] = field(default_factory=list)  # what was assumed or left out
+    local_notes: dict[str, set[int]] = field(default_factory=dict)  # if one such bus is supplied
     hosts: list[int] = field(default_factory=list)  # once assembled, where each bus has gone
+    source_ratio: float = 1.0  # once assembled, the source's base voltage over that in the file
 
 
 def assemble(raw: RawNetwork, source_bus: str | None = None) -> tuple[Feeder, list[Branch]]:
@@ -83,6 +100,9 @@ def assemble(raw: RawNetwork, source_bus: str | None = None) -> tuple[Feeder, li
     buses, closed = raw.buses, _closed_branches(raw, host)
     kept = _supplied(raw, host, closed, source)
     place = {bus: i for i, bus in enumerate(kept)}
+    raw.notes += [
+        note for note, at in raw.local_notes.items() if any(host[bus] in place for bus in at)
+    ]
     lines = _merge_parallel(raw, [branch for branch in closed if branch.start in place])
     lines = [line.reversed() if line.end == source else line for line in lines]
     tree = Feeder.from_lines(
@@ -98,7 +118,7 @@ def assemble(raw: RawNetwork, source_bus: str | None = None) -> tuple[Feeder, li
         raise ValueError(f"two lines would both be named {twice[0]}; rename one of their buses")
     between = {frozenset((place[line.start], place[line.end])): line for line in lines}
     lines = [between[frozenset(ends)] for ends in zip(tree.line_from, tree.line_to, strict=True)]
-    voltage /= _rebase_source(raw, lines, source)
+    raw.source_ratio = _rebase_source(raw, lines, source)
     for line in lines:
         buses[line.start].shunt += line.y[0].conjugate()
         buses[line.end].shunt += line.y[1].conjugate()
@@ -110,7 +130,7 @@ def assemble(raw: RawNetwork, source_bus: str | None = None) -> tuple[Feeder, li
         )
     feeder = replace(
         tree,
-        source_voltage_pu=voltage,
+        source_voltage_pu=voltage / raw.source_ratio,
         base_kv=np.array([buses[bus].kv for bus in kept]),
         load_mw=np.array([buses[bus].load.real for bus in kept]),
         load_mvar=np.array([buses[bus].load.imag for bus in kept]),
@@ -272,6 +292,7 @@ def _merge_parallel(raw: RawNetwork, branches: list[Branch]) -> list[Branch]:
                 z=z,
                 y=(sum(own.y[0] for own in bundle), sum(own.y[1] for own in bundle)),
                 rating_mva=min(own.rating_mva * abs(own.z / z) for own in bundle),
+                rating_share=min(own.rating_share for own in bundle),
                 elements=tuple(element for own in bundle for element in own.elements),
             )
             merged.append(name)

@@ -6,13 +6,14 @@ import tomllib
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
+from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.common.delimited import read_sheets
 from gridhedge.network.common.files import locate, read_bytes, read_text
 from gridhedge.network.feeder.feeder import Feeder
@@ -39,9 +40,10 @@ class Options:
     base_kv: float | None = None
     base_mva: float | None = None
     decimal: str | None = None
+    source_voltage_pu: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("base_kv", "base_mva"):
+        for name in ("base_kv", "base_mva", "source_voltage_pu"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and 1e-9 < float(value) < 1e9):
                 raise ValueError(f"{name} must be a positive number, not {value!r}")
@@ -49,9 +51,17 @@ class Options:
             raise ValueError(f'decimal must be "." or ",", not {self.decimal!r}')
 
     def only(self, kind: str, *allowed: str) -> None:
+        allowed += ("source_voltage_pu",)  # every format has a source
         for own in fields(self):
             if own.name not in allowed and getattr(self, own.name) is not None:
                 raise ValueError(f"{own.name} does not apply to {kind}")
+
+
+@dataclass(frozen=True)
+class Reading:
+    feeder: Feeder
+    notes: list[str]
+    rating_share: Floats  # for each line, what its worse winding leaves of a nameplate rating
 
 
 def read_feeder(
@@ -62,6 +72,7 @@ def read_feeder(
     base_kv: float | None = None,
     base_mva: float | None = None,
     decimal: Literal[".", ","] | None = None,
+    source_voltage_pu: float | None = None,
 ) -> Feeder:
     """Read a radial feeder. No code in any file is run.
 
@@ -80,6 +91,8 @@ def read_feeder(
         The base power of a table's per-unit impedances, in MVA.
     decimal : {".", ","}, optional
         The decimal mark of a table whose numbers are ambiguous.
+    source_voltage_pu : float, optional
+        Replaces the voltage at the source, in p.u. of that bus in the file. A tap still acts on it.
 
     Returns
     -------
@@ -110,9 +123,10 @@ def read_feeder(
     (('Station-Mill', 'Mill-Farm'), [0.0, 1.25, 0.5])
     """
     name = None if source_bus is None else str(source_bus)
-    feeder, notes = read_with_notes(source, Options(buses_file, name, base_kv, base_mva, decimal))
-    warn_of(source, notes + unit_warnings(feeder))
-    return feeder
+    options = Options(buses_file, name, base_kv, base_mva, decimal, source_voltage_pu)
+    reading = read_with_notes(source, options)
+    warn_of(source, reading.notes + unit_warnings(reading.feeder))
+    return reading.feeder
 
 
 def warn_of(source: Source, notes: list[str]) -> None:
@@ -120,10 +134,11 @@ def warn_of(source: Source, notes: list[str]) -> None:
         warnings.warn(f"{_label(source)}: {note}", stacklevel=3)
 
 
-def read_with_notes(source: Source, options: Options) -> tuple[Feeder, list[str]]:
+def read_with_notes(source: Source, options: Options) -> Reading:
     if isinstance(source, str) and source in BUNDLED_FEEDERS:
         options.only("a bundled feeder")
-        return _read_bundled(locate(source, BUNDLED_FEEDERS)), []
+        feeder = _at_voltage(_read_bundled(locate(source, BUNDLED_FEEDERS)), options, 1.0)
+        return Reading(feeder, [], np.ones(len(feeder.r_pu)))
     if isinstance(source, Mapping):
         with _about(source):
             options.only("a pandapower network", "source_bus")
@@ -131,7 +146,15 @@ def read_with_notes(source: Source, options: Options) -> tuple[Feeder, list[str]
     else:
         raw = _read_file(_checked(source), options)
     with _about(source):
-        return assemble(raw, options.source_bus)[0], raw.notes
+        feeder, lines = assemble(raw, options.source_bus)
+        feeder = _at_voltage(feeder, options, raw.source_ratio)
+    return Reading(feeder, raw.notes, np.array([line.rating_share for line in lines]))
+
+
+def _at_voltage(feeder: Feeder, options: Options, source_ratio: float) -> Feeder:
+    if options.source_voltage_pu is None:
+        return feeder
+    return replace(feeder, source_voltage_pu=options.source_voltage_pu / source_ratio)
 
 
 def _label(source: Source) -> str:

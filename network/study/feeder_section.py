@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
+from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.common.schema import Name, NotNegative, Positive, Table, about
 from gridhedge.network.feeder.feeder import Feeder
 from gridhedge.network.feeder.unit_checks import unit_warnings
@@ -29,7 +30,8 @@ class FeederTable(Table):
         default=None, description="The source, if the file has several or does not mark one."
     )
     source_voltage_pu: Positive | None = Field(
-        default=None, description="Replaces the voltage at the source, which is 1 for a table."
+        default=None,
+        description="Replaces the voltage at the source, which is 1 for a table. A tap still acts.",
     )
     base_kv: Positive | None = Field(
         default=None, description="The line-to-line voltage of buses for which the file gives none."
@@ -55,43 +57,53 @@ class FeederTable(Table):
 def study_feeder(table: FeederTable, folder: Path) -> Feeder:
     source = table.file if table.file in BUNDLED_FEEDERS else folder / table.file
     buses = None if table.buses_file is None else folder / table.buses_file
-    options = Options(buses, table.source_bus, table.base_kv, table.base_mva, table.decimal)
-    feeder, notes = read_with_notes(source, options)
-    feeder = _changed(feeder, table)
-    warn_of(source, notes + unit_warnings(feeder) + _rating_warnings(feeder, table))
+    options = Options(
+        buses,
+        table.source_bus,
+        table.base_kv,
+        table.base_mva,
+        table.decimal,
+        table.source_voltage_pu,
+    )
+    reading = read_with_notes(source, options)
+    stated = _by_line(reading.feeder, table, "rating_mva")
+    feeder = _changed(reading.feeder, table, stated * reading.rating_share)
+    warn_of(source, reading.notes + unit_warnings(feeder) + _rating_warnings(feeder, stated))
     return feeder
 
 
-def _rating_warnings(feeder: Feeder, table: FeederTable) -> list[str]:
+def _rating_warnings(feeder: Feeder, stated: Floats) -> list[str]:
     """Only the study's own are checked, since files often hold a huge rating in place of none."""
-    given = table.rating_mva
-    stated = list(given.values()) if isinstance(given, dict) else [given or 0.0]
-    kiloamperes = feeder.rating_mva / (np.sqrt(3) * feeder.base_kv[feeder.line_to])
-    suspect = np.flatnonzero(np.isin(feeder.rating_mva, stated) & (kiloamperes > SUSPECT_KA))
+    kiloamperes = stated / (np.sqrt(3) * feeder.base_kv[feeder.line_to])
+    suspect = np.flatnonzero(kiloamperes > SUSPECT_KA)
     return [
-        f"a rating_mva of {feeder.rating_mva[line]:g} is {kiloamperes[line]:.0f} kA on line"
+        f"a rating_mva of {stated[line]:g} is {kiloamperes[line]:.0f} kA on line"
         f" {feeder.line_names[line]}, and looks like kVA given as MVA"
         for line in suspect[:1]
     ]
 
 
-def _changed(feeder: Feeder, table: FeederTable) -> Feeder:
-    changed: dict[str, Any] = {
-        "source_voltage_pu": table.source_voltage_pu or feeder.source_voltage_pu,
-        "load_mw": table.load_scale * feeder.load_mw,
-        "load_mvar": table.load_scale * feeder.load_mvar,
-    }
-    for field in ("length_km", "rating_mva"):
-        given = getattr(table, field)
-        by_line = dict(given) if isinstance(given, dict) else {"default": given}
-        values = changed[field] = getattr(feeder, field).copy()
-        if (default := by_line.pop("default", None)) is not None:
-            values[:] = default
-        with about(field):
-            values[look_up("line", list(by_line), feeder.line_names)] = list(by_line.values())
+def _by_line(feeder: Feeder, table: FeederTable, field: str) -> Floats:
+    """What the study states for each line, or NaN."""
+    given = getattr(table, field)
+    by_line = dict(given) if isinstance(given, dict) else {"default": given}
+    default = by_line.pop("default", None)
+    values = np.full(len(feeder.r_pu), np.nan if default is None else default, np.float64)
+    with about(field):
+        values[look_up("line", list(by_line), feeder.line_names)] = list(by_line.values())
+    return values
+
+
+def _changed(feeder: Feeder, table: FeederTable, rating: Floats) -> Feeder:
+    length = _by_line(feeder, table, "length_km")
+    length = np.where(np.isnan(length), feeder.length_km, length)
     if table.r_ohm_per_km:
         implied = feeder.r_pu * feeder.base_kv[feeder.line_to] ** 2 / table.r_ohm_per_km
-        changed["length_km"] = np.where(
-            np.isnan(changed["length_km"]), implied, changed["length_km"]
-        )
-    return replace(feeder, **changed)
+        length = np.where(np.isnan(length), implied, length)
+    return replace(
+        feeder,
+        load_mw=table.load_scale * feeder.load_mw,
+        load_mvar=table.load_scale * feeder.load_mvar,
+        length_km=length,
+        rating_mva=np.where(np.isnan(rating), feeder.rating_mva, rating),
+    )

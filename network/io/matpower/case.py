@@ -149,9 +149,8 @@ def _branches(branch: Table, bus: Table, base_mva: float) -> list[Branch]:
                 y=(half, half),
                 ratio=row["TAP"] or 1.0,
                 shift_degree=row["SHIFT"],
-                rating_mva=row["RATE_A"] or np.inf,
                 closed=(closed, closed),
-            )
+            ).rated(row["RATE_A"] or np.inf)
         )
     return branches
 

@@ -55,8 +55,7 @@ def transformer(row: Row, ends: Ends, kv: Voltages, notes: list[str]) -> Branch:
         y=((z - high) * core / series, high * core / series) if z else (core / 2, core / 2),
         ratio=tapped["hv"] / tapped["lv"] * kv[1] / kv[0],
         shift_degree=shift,
-        rating_mva=size * count * row.positive("df", 1) * kv[1] / rated["lv"],
-    )
+    ).rated(size * count * row.positive("df", 1), (rated["hv"] / kv[0], rated["lv"] / kv[1]))
 
 
 def _tap(row: Row, changer: str, notes: list[str]) -> complex:

@@ -99,9 +99,8 @@ def _branch(
         z=z / count,
         y=(half, half),
         ratio=row.positive("ratio") if row.number("ratio") else 1.0,
-        rating_mva=count * min(filter(None, ratings), default=math.inf),
         length_km=row.number("length_km", math.nan),
-    )
+    ).rated(count * min(filter(None, ratings), default=math.inf))
 
 
 def _per_unit(row: TableRow, letter: str, kv: tuple[float, float], base_mva: float | None) -> float:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from gridhedge.network.feeder.feeder import name_list
 from gridhedge.network.io.pandapower import branches as branches
+from gridhedge.network.io.pandapower.options import unread_options
 from gridhedge.network.io.pandapower.tables import Row, Tables
 from gridhedge.network.io.raw_network import Branch, Bus, RawNetwork
 
@@ -34,6 +35,7 @@ def raw_from_pandapower(tables: Tables) -> RawNetwork:
     reader.add_powers()
     reader.add_shunts()
     reader.mark_unsupported()
+    reader.note_options()
     return reader.raw
 
 
@@ -135,6 +137,8 @@ class _Reader:
                     dependent.append(str(row))
                 if table.startswith("asymmetric"):
                     unbalanced.append(str(row))
+        if not self.tables.options.get("voltage_depend_loads", True):
+            dependent = []  # pandapower takes them as constant power too
         for names, what in (
             (dependent, "loads that depend on the voltage are taken as constant power"),
             (unbalanced, "the phases are added up, since a feeder is balanced"),
@@ -165,6 +169,12 @@ class _Reader:
             self.raw.notes.append(
                 f"these tables have rows in service, but are not used: {name_list(others)}"
             )
+
+    def note_options(self) -> None:
+        for note, rows in unread_options(self.tables):
+            self.raw.local_notes[note] = {
+                self.at(row, end) for row in rows for end in BRANCH_ENDS.get(row.table, ("bus",))
+            }
 
 
 def _power(row: Row) -> complex:

@@ -107,6 +107,7 @@ class Row:
 class Tables:
     rows: dict[str, list[Row]]
     settings: Row
+    options: dict[str, Any]  # those that the network keeps for its power flow
 
     def in_service(self, table: str) -> Iterator[Row]:
         return (row for row in self.rows.get(table, ()) if row.flag("in_service", True))
@@ -140,7 +141,19 @@ def tables_of(net: Mapping[str, Any]) -> Tables:
             rows[name] = _rows(name, value)
     if not rows.get("bus"):
         raise ValueError("this is not a pandapower network: it has no bus table with rows")
-    return Tables(rows, Row("", 0, settings))
+    return Tables(rows, Row("", 0, settings), _options(net))
+
+
+def _options(net: Mapping[str, Any]) -> dict[str, Any]:
+    """Only single values are kept: an array is a starting point, which changes no result."""
+    saved = _unwrap(net.get("user_pf_options"), "user_pf_options")
+    options = {}
+    for name, given in saved.items() if isinstance(saved, dict) else ():
+        value = given.item() if isinstance(given, np.generic) else _unwrap(given, str(name))
+        if isinstance(value, str | int | float | None):
+            is_numpy_boolean = isinstance(given, dict) and value in ("true", "false")
+            options[name] = value == "true" if is_numpy_boolean else value
+    return options
 
 
 def _parse(text: str, what: str) -> Any:

@@ -23,6 +23,7 @@ from gridhedge.network.planning.plan import Investment, Plan
 from gridhedge.network.study.study import Study
 
 NO_LIMIT_KA = 99999.0  # as in pandapower's own test cases
+NO_LIMIT_MVA = 99999.0  # as in its converter of MATPOWER cases
 REGULATOR_STEPS = 16  # each way
 REGULATOR_VK_PERCENT = 0.5  # with less, Newton's method fails at the outer taps
 
@@ -46,6 +47,7 @@ def to_pandapower(plan: Plan, study: Study, net: Any = None) -> Any:
     -------
     pandapower network
         A copy of `net`, or else a new network made from the feeder, with the investments added.
+        If the study sets `source_voltage_pu`, the source has that voltage.
 
     Raises
     ------
@@ -82,9 +84,12 @@ def to_pandapower(plan: Plan, study: Study, net: Any = None) -> Any:
         raise ImportError("this needs pandapower: pip install 'gridhedge[pandapower]'") from error
     if net is not None and not isinstance(net, pp.pandapowerNet):
         raise ValueError(f"net must be a pandapower network, not {type(net).__name__}")
-    net = _new_network(pp, study.feeder, study.name) if net is None else copy.deepcopy(net)
+    is_new = net is None
+    net = _new_network(pp, study.feeder, study.name) if is_new else copy.deepcopy(net)
     with about("net"):
         writer = _Writer(pp, net, study.feeder)
+    if not is_new and (voltage := study.tables.feeder.source_voltage_pu):
+        writer.set_source(voltage)
     actions = writer.actions(study)
     for item in plan.investments:
         kind, _, name = item.place.partition(" ")
@@ -119,7 +124,7 @@ def _new_network(pp: Any, feeder: Feeder, name: str) -> Any:
         pp.create_lines_from_parameters(net, *columns, 0.0, limit[plain], name=names[plain])
     for line in np.flatnonzero(~plain):
         high, low = sorted((near[line], far[line]), key=lambda bus: -kv[bus])
-        size = feeder.rating_mva[line] if np.isfinite(feeder.rating_mva[line]) else 1.0
+        size = feeder.rating_mva[line] if np.isfinite(feeder.rating_mva[line]) else NO_LIMIT_MVA
         percent = 100 * size * z[line]
         pp.create_transformer_from_parameters(
             net, high, low, size, kv[high], kv[low], percent.real,
@@ -149,10 +154,19 @@ class _Writer:
         self.written = {name: branch.rating_mva for name, branch in self.branch.items()}
         self.stores: dict[tuple[str, str], int] = {}
 
+    def set_source(self, voltage_pu: float) -> None:
+        source = self.host[self.bus[self.feeder.buses[self.feeder.source]]]
+        for table in (self.net.ext_grid, self.net.gen):
+            table.loc[table["bus"].map(self.host) == source, "vm_pu"] = voltage_pu
+
     def actions(self, study: Study) -> dict[tuple[str, str], Callable[[Investment], None]]:
-        """What to do for each asset and unit of a plan. A rating is added to a new conductor's."""
+        """What to do for each asset and unit of a plan, in order.
+
+        A rating is added to a new conductor's, and a regulator is sized for the sum.
+        """
         found: dict[tuple[str, str], Callable[[Investment], None]] = {}
-        for asset in sorted(study.tables.asset, key=lambda own: not isinstance(own, Replacement)):
+        turn: dict[type, int] = {Replacement: -1, Regulator: 1}
+        for asset in sorted(study.tables.asset, key=lambda own: turn.get(type(own), 0)):
             if isinstance(asset, Replacement):
                 for name, kind in asset.catalogue.items():
                     found[f"{asset.name} {name}", "km"] = partial(self._conductor, kind)
@@ -276,7 +290,8 @@ class _Writer:
                     own = net.switch["et"] == {"line": "l", "trafo": "t"}.get(table)
                     own &= (net.switch["element"] == index) & (net.switch["bus"] == bus)
                     net.switch.loc[own, "bus"] = inlet
-        size = self.rating[name]
+        # At the lowest tap, the far winding carries the line's current over the ratio.
+        size = self.rating[name] / (1 - item.size / 100)
         if math.isinf(size):
             size = max(total_load_mva(self.feeder), 0.1)
         self.pp.create_transformer_from_parameters(

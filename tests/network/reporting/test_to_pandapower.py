@@ -79,3 +79,47 @@ def test_a_copy_of_the_users_network_keeps_its_indices_and_switches(pp, tmp_path
     net.bus.loc[30, "name"] = "other"
     with pytest.raises(ValueError, match="not the study's network: it has no bus 3"):
         to_pandapower(found, study, net)
+
+
+@pytest.mark.parametrize("own", [False, True], ids=["new", "copy"])
+@pytest.mark.parametrize("source", [0, 1], ids=["from hv", "from lv"])
+def test_a_tapped_transformer_returns_with_the_plans_voltage_and_loading(pp, tmp_path, source, own):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, [20, 10])
+    pp.create_ext_grid(net, source, 1.04)
+    pp.create_load(net, 1 - source, 1.0, 0.3)
+    pp.create_transformer_from_parameters(
+        net, 0, 1, 2, 20, 10.2, 1, 6, 0, 0, df=0.9, parallel=2,
+        tap_side="hv", tap_neutral=0, tap_pos=-2, tap_step_percent=1.5, tap_changer_type="Ratio",
+    )  # fmt: skip
+    pp.to_json(net, str(tmp_path / "net.json"))
+    keys = {"feeder__file": "net.json", "feeder__source_voltage_pu": 1.01}
+    keys |= {"flow__voltage_min_pu": 0.9, "flow__voltage_max_pu": 1.1}
+    study = chain(tmp_path, GRID, LINES, **keys, **YEAR)
+    built = (Investment("reinforcement", f"line {source}-{1 - source}", 1, 0.5, "MVA", 1),)
+    new = to_pandapower(replace(plan(study), investments=built), study, net if own else None)
+    pp.runpp(new, numba=False)
+    feeder = replace(study.feeder, rating_mva=study.feeder.rating_mva + 0.5)
+    flow, kv = power_flow(feeder), new.res_bus.vm_pu * new.bus.vn_kv
+    assert kv[source] == pytest.approx(1.01 * net.bus.vn_kv[source])
+    np.testing.assert_allclose(kv, flow.voltage_pu * feeder.base_kv, rtol=1e-7)
+    assert new.res_trafo.loading_percent[0] == pytest.approx(100 * flow.loading[0])
+
+
+def test_a_transformer_without_a_rating_gets_none(pp, tmp_path):
+    (tmp_path / "step.csv").write_text("from,to,r_pu,x_pu,kv,load_mw\na,b,0.001,0.005,10,3\n")
+    (tmp_path / "buses.csv").write_text("bus,kv\na,20\n")
+    keys = {"feeder__file": "step.csv", "feeder__buses_file": "buses.csv", "feeder__base_mva": 1.0}
+    study = chain(tmp_path, GRID, **keys)
+    net = to_pandapower(plan(study), study)
+    pp.runpp(net, numba=False)
+    np.testing.assert_allclose(net.res_bus.vm_pu, power_flow(study.feeder).voltage_pu)
+    assert net.res_trafo.loading_percent[0] < 0.01
+
+
+def test_a_regulator_carries_its_reinforced_lines_rating_at_the_lowest_tap(pp, tmp_path):
+    study = chain(tmp_path, GRID, REGULATOR, LINES, feeder__rating_mva=2.0, **YEAR)
+    net = to_pandapower(replace(plan(study), investments=(BUILT[0], BUILT[3])), study)
+    net.trafo["tap_pos"] = net.trafo.tap_min
+    pp.runpp(net, numba=False)
+    assert net.res_trafo.loading_percent[0] == pytest.approx(net.res_line.loading_percent[0])

@@ -11,15 +11,15 @@ from gridhedge.formulations.results.result import Callback, Status
 from gridhedge.formulations.runtime.executor import Workers
 from gridhedge.network.common.schema import about
 from gridhedge.network.days import Days
-from gridhedge.network.model.scenarios import distribution, real_days
-from gridhedge.network.planning.operation import operate
+from gridhedge.network.model.scenarios import real_days
+from gridhedge.network.planning.mending import Mender
 from gridhedge.network.planning.out_of_sample import (
     BLOCK_DAYS,
     OutOfSample,
     evaluate_out_of_sample,
     summarise,
 )
-from gridhedge.network.planning.plan import FORMAT, Plan, downgraded, unchecked_plan
+from gridhedge.network.planning.plan import FORMAT, Plan, checked_plan, unchecked_plan
 from gridhedge.network.planning.plot_data import plot_data
 from gridhedge.network.planning.successive_linearisation import Solved
 from gridhedge.network.planning.until_policies import UntilPolicies
@@ -278,22 +278,19 @@ def _entry(
         study, remark = _tuned(study, key, in_sample, callback)
         remarks.append(remark)
     say(f"{name}: planning")
-    found, solved = _planned(study, callback)
+    mender = Mender(study, callback, None, bounds=False)
+    found, solved = checked_plan(mender), mender.solved
+    if found.result.status == Status.STOPPED and "interrupt" in found.result.message:
+        raise KeyboardInterrupt
     model_has_chains = bool(solved.formulation.grid.model.chains)
     dispatch = "sees its whole day" if model_has_chains else "sees its own period"
     dispatch = f"{solved.formulation.rule} rule" if solved.formulation.rule else dispatch
-    if solved.dispatcher is None or (case := found.result.worst_case) is None:
+    if mender.check is None:
         return Entry(setting, model, found, dispatch, None, tuple(remarks))
-    formulation = solved.formulation
-    parameters = formulation.grid.parameters
-    scenarios = distribution(parameters, case)
-    worst = operate(solved.dispatcher, formulation, study.tables.flow, scenarios)
     found = replace(
         found,
-        result=downgraded(found.result, worst),
-        worst_case=worst,
-        unseen=evaluate_out_of_sample(study, solved),
-        _sketch=plot_data(solved, real_days(parameters, held_out=True)),
+        unseen=evaluate_out_of_sample(mender.check.study, solved),
+        _sketch=plot_data(solved, real_days(solved.formulation.grid.parameters, held_out=True)),
     )
     return Entry(setting, model, found, dispatch, summarise(found), tuple(remarks))
 

@@ -1,25 +1,30 @@
 """A plan's operation: its cost parts, load shedding and spill, and its AC power flow check."""
 
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
+from typing import Protocol
 
 import numpy as np
 
-from gridhedge.kernels.base.arrays import Floats, Mask
+from gridhedge.formulations.runtime.clock import Clock
+from gridhedge.kernels.base.arrays import Floats, Ints, Mask
+from gridhedge.network.feeder.feeder import Feeder
 from gridhedge.network.feeder.power_flow import PowerFlow
 from gridhedge.network.flow_models.select import FlowTable
 from gridhedge.network.model.builder import Rows
 from gridhedge.network.model.expression import Affine
+from gridhedge.network.model.grid import Grid
 from gridhedge.network.model.scenarios import Scenarios
-from gridhedge.network.planning.dispatch import Dispatcher
+from gridhedge.network.planning.dispatch import Dispatch, Dispatcher
 from gridhedge.network.planning.violations import Violation
+from gridhedge.network.replay.ac_check import passes_a_limit
 from gridhedge.network.study.formulate import Formulation
 
-VALUES_AT_ONCE = 1 << 23
+VALUES_AT_ONCE = 1 << 21
 FICTITIOUS_LOSSES = 0.02
 NEGLIGIBLE_MW = 1e-4  # below it, a power that goes both ways is a solver's tolerance
-AC_TOLERANCE = 1e-3  # by which a limit may be exceeded before the hour counts as a violation
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class Operation:
     unconverged_hours : int
         The periods in which the AC power flow has no solution.
     renewable_share : float
-        Renewable output as a share of the load.
+        Renewable output that is neither sold nor spilled, over the load and the losses of storage.
     purchases_mean_mw, purchases_variance_mw2 : float
         The mean and the variance of grid purchases, over all time.
     cycled_mwh : float
@@ -81,7 +86,7 @@ class Operation:
     cost_by_day : dict of str to float
         For real days, the second-stage cost if all days were like that one.
     breaches : tuple of Violation
-        The constraint violations of a decision rule.
+        The constraint violations of a decision rule, or those of a replay.
     """
 
     costs: dict[str, float]
@@ -132,134 +137,207 @@ class Operation:
         return found
 
 
+class Run(Protocol):
+    """A dispatch by row and period, whose power flow has one case for each such pair."""
+
+    @property
+    def flow(self) -> PowerFlow: ...
+
+    @property
+    def violated(self) -> list[tuple[Rows, Floats]]: ...
+
+    def value(self, terms: Affine) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """What each row and period of a `Run` stands for."""
+
+    hours: Floats
+    year: Ints  # by period
+    case: Ints  # the scenario or day that it belongs to, numbered from 0
+    dates: Sequence[str]  # of each case, if they are real days
+    describe_time: Callable[[int, int], str]
+
+
 def operate(
     dispatcher: Dispatcher,
     formulation: Formulation,
     limits: FlowTable,
     scenarios: Scenarios,
+    observe: Callable[[Dispatch, Floats], object] | None = None,
+    clock: Clock | None = None,
 ) -> Operation | None:
-    """Evaluate a plan in some scenarios. None if one is infeasible even with relaxed limits."""
-    grid, timeline, feeder = dispatcher.grid, dispatcher.grid.timeline, dispatcher.feeder
-    sums: dict[str, float] = defaultdict(float)
-    costs, slack = dict.fromkeys(dispatcher.costs, 0.0), dict.fromkeys(dispatcher.slack, 0.0)
-    yearly = {name: np.zeros(timeline.year[-1] + 1) for name in grid.measures}
-    extremes: list[list[Extreme]] = [[], [], [], []]
-    buses, lines = grid.at_buses(), grid.at_lines()
+    """Evaluate a plan in some scenarios. None if one is infeasible even with relaxed limits.
+
+    `observe` is called with each batch of them, and the hours that its periods stand for.
+    """
+    parts = dispatcher.costs, dispatcher.slack
+    totals = Totals(dispatcher.grid, dispatcher.feeder, limits, *parts)
     step = max(VALUES_AT_ONCE // dispatcher.problem.y_size, 1)
-    violations: dict[str, Violation] = {}
-    means, by_day = np.zeros(4), defaultdict[str, float](float)
-    ends = np.full((2, len(buses)), np.nan)
     for start in range(0, len(scenarios.points), step):
-        batch = _Batch(scenarios[start : start + step], formulation)
-        if (run := dispatcher.run(batch.scenarios.points)) is None:
+        if clock:
+            clock.check()
+        batch = scenarios[start : start + step]
+        if (run := dispatcher.run(batch.points)) is None:
             return None
-        hours, flow = batch.hours, run.flow
+        weighting = _weighting(batch, formulation)
+        totals.add(run, weighting, ~(run.feasible & run.linked[:, None]))
+        if observe:
+            observe(run, weighting.hours)
+    return totals.operation()
+
+
+def _weighting(scenarios: Scenarios, formulation: Formulation) -> Weighting:
+    timeline = formulation.grid.timeline
+
+    def describe_time(row: int, period: int) -> str:
+        if scenarios.names:
+            date = scenarios.names[row][scenarios.slot[period]]
+            return date if timeline.by_hour else f"{date} as {timeline.labels[period]}"
+        return formulation.describe_time(scenarios.points[row], period)
+
+    slot = timeline.typical if timeline.own_periods else scenarios.slot
+    case = (slot.max() + 1) * np.arange(len(scenarios.points))[:, None] + slot
+    dates = [name[:10] for names in scenarios.names for name in names]
+    return Weighting(scenarios.weights * timeline.hours, timeline.year, case, dates, describe_time)
+
+
+class Totals:
+    """Adds up runs to an `Operation`."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        feeder: Feeder,
+        limits: FlowTable,
+        costs: dict[str, Affine],
+        slack: dict[str, Affine],
+    ) -> None:
+        self.grid, self.feeder, self.limits, self._parts = grid, feeder, limits, (costs, slack)
+        self._all_hours = float(grid.timeline.hours.sum())
+        self._amounts = dict.fromkeys(costs, 0.0), dict.fromkeys(slack, 0.0)
+        self._sums, self._by_day = defaultdict[str, float](float), defaultdict[str, float](float)
+        self._yearly = {name: np.zeros(grid.timeline.year[-1] + 1) for name in grid.measures}
+        self._extremes: list[list[Extreme]] = [[], [], [], []]
+        self._violations: dict[str, Violation] = {}
+        self._supply, self._ends = np.zeros(4), np.full((2, len(feeder.buses)), np.nan)
+
+    def add(self, run: Run, weighting: Weighting, unserved: Mask) -> None:
+        """`unserved` flags where the dispatch itself must violate a limit."""
+        grid, hours, sums = self.grid, weighting.hours, self._sums
         for name in dict.fromkeys(rows.name for rows, _ in run.violated):
-            if violation := batch.violation([own for own in run.violated if own[0].name == name]):
-                violations[name] = _merged(violations.get(name), violation)
-        bought, load = run.value(grid.bought)[..., 0], run.value(grid.load.total())[..., 0]
-        powers = bought, bought**2, run.value(grid.renewable)[..., 0], load
-        means += [batch.time_share(power) for power in powers]
+            self._add_violation([own for own in run.violated if own[0].name == name], weighting)
+        bought, renewable, surplus, consumed = (
+            run.value(own)[..., 0]
+            for own in (
+                grid.bought,
+                grid.renewable,
+                grid.surplus,
+                grid.load.total() + grid.charging,
+            )
+        )
+        powers = bought, bought**2, (renewable - surplus).clip(0.0), consumed
+        self._supply += [self._time_share(hours, power) for power in powers]
         for name, *pair in grid.complementary:
             both = np.minimum(*map(run.value, pair))
             overlap = np.where(both > NEGLIGIBLE_MW, both, 0.0).sum(axis=2)
             sums[name] += float((hours * overlap).sum())
-        for totals, parts in ((costs, dispatcher.costs), (slack, dispatcher.slack)):
+        for amounts, parts in zip(self._amounts, self._parts, strict=True):
             for name, terms in parts.items():
-                totals[name] += float((hours * run.value(terms)[..., 0]).sum())
-        if names := batch.scenarios.names:
-            paid = hours * run.value(sum(dispatcher.costs.values(), Affine.zero(1)))[..., 0]
-            slot = batch.scenarios.slot
-            for name, cost in zip(
-                np.ravel(names), (paid @ np.eye(slot.max() + 1)[slot]).flat, strict=True
-            ):
-                by_day[str(name)[:10]] += float(cost)
-        seen = flow.voltage_pu[hours.ravel() > 0]
-        ends = np.array([keep.reduce(np.vstack([ends, seen])) for keep in (np.fmin, np.fmax)])
+                amounts[name] += float((hours * run.value(terms)[..., 0]).sum())
+        if weighting.dates:
+            paid = hours * run.value(sum(self._parts[0].values(), Affine.zero(1)))[..., 0]
+            costs = np.bincount(weighting.case.ravel(), paid.ravel()).tolist()
+            for date, cost in zip(weighting.dates, costs, strict=True):
+                self._by_day[date] += cost
         for name, terms in grid.measures.items():
-            by_period = (hours * run.value(terms)[..., 0]).sum(axis=0)
-            yearly[name] += (
-                np.bincount(timeline.year, by_period) * len(yearly[name]) / timeline.years
+            by_period, years = (
+                (hours * run.value(terms)[..., 0]).sum(axis=0),
+                len(self._yearly[name]),
             )
-        violated = _violated(flow, limits, feeder.source).reshape(hours.shape)
-        sums["losses_mwh"] += float(np.nansum(hours.ravel() * flow.loss_mw))
+            by_year = np.bincount(weighting.year, by_period, years)
+            self._yearly[name] += by_year * years / grid.timeline.years
+        sums["unserved_scenarios"] += self._case_share(weighting, unserved)
+        self._add_flow(run, weighting)
+
+    def _add_flow(self, run: Run, weighting: Weighting) -> None:
+        grid, feeder, sums, flow = self.grid, self.feeder, self._sums, run.flow
+        hours = weighting.hours.ravel()
+        seen = np.vstack([self._ends, flow.voltage_pu[hours > 0]])
+        self._ends = np.array([keep.reduce(seen) for keep in (np.fmin, np.fmax)])
+        violated = passes_a_limit(flow, self.limits, feeder.source).reshape(weighting.hours.shape)
+        sums["losses_mwh"] += float(np.nansum(hours * flow.loss_mw))
         modelled = run.value(grid.losses).ravel()
-        sums["model_losses_mwh"] += float(hours.ravel() @ modelled)
-        sums["false_losses_mwh"] += float(hours.ravel() @ np.fmax(modelled - flow.loss_mw, 0.0))
-        sums["violation_share"] += batch.time_share(violated)
-        sums["violated_scenarios"] += batch.case_share(violated)
-        sums["unserved_scenarios"] += batch.case_share(~(run.feasible & run.linked[:, None]))
-        sums["unconverged_hours"] += np.count_nonzero(hours.ravel()[~flow.converged])
+        sums["model_losses_mwh"] += float(hours @ modelled)
+        sums["false_losses_mwh"] += float(hours @ np.fmax(modelled - flow.loss_mw, 0.0))
+        sums["violation_share"] += self._time_share(weighting.hours, violated)
+        sums["violated_scenarios"] += self._case_share(weighting, violated)
+        sums["unconverged_hours"] += np.count_nonzero(hours[~flow.converged])
         loading = np.where(np.isfinite(feeder.rating_mva), flow.loading, np.nan)
         loose = np.full(loading.shape, np.nan)
         if cones := grid.relaxed:
             due = (run.value(cones.P) ** 2 + run.value(cones.Q) ** 2) / run.value(cones.voltage)
             loose = (feeder.r_pu * (run.value(cones.current) - due)).clip(0.0).reshape(loose.shape)
-            sums["cone_slack_mwh"] += float(hours.ravel() @ loose.sum(axis=1))
+            sums["cone_slack_mwh"] += float(hours @ loose.sum(axis=1))
+        buses, lines = grid.at_buses(), grid.at_lines()
         watched = (-flow.voltage_pu, buses), (flow.voltage_pu, buses), (loading, lines)
-        for found, (every, places) in zip(extremes, (*watched, (loose, lines)), strict=True):
-            values = np.where(hours.reshape(-1, 1) > 0, every, np.nan)
+        for found, (every, places) in zip(self._extremes, (*watched, (loose, lines)), strict=True):
+            values = np.where(hours[:, None] > 0, every, np.nan)
             if not np.isnan(values).all():
                 case, place = np.unravel_index(np.nanargmax(values), values.shape)
-                time = batch.describe_time(*divmod(int(case), len(timeline.hours)))
+                time = weighting.describe_time(*divmod(int(case), len(weighting.year)))
                 found.append(Extreme(abs(float(values[case, place])), places[place], time))
-    by_day.pop("", None)  # the gaps between days of different seasons
-    return Operation(
-        costs=costs,
-        slack_mwh=slack,
-        yearly={name: totals.tolist() for name, totals in yearly.items()},
-        lowest_voltage_pu=min(extremes[0], key=attrgetter("value"), default=None),
-        highest_voltage_pu=max(extremes[1], key=attrgetter("value"), default=None),
-        highest_loading=max(extremes[2], key=attrgetter("value"), default=None),
-        loosest_cone=max(extremes[3], key=attrgetter("value"), default=None),
-        voltage_range_pu={
-            bus: (low, high)
-            for bus, (low, high) in zip(feeder.buses, ends.T.tolist(), strict=True)
-            if low <= high
-        },
-        cost_by_day={day: cost * len(by_day) for day, cost in sorted(by_day.items())},
-        unconverged_hours=int(sums.pop("unconverged_hours")),
-        renewable_share=float(means[2] / means[3]) if means[3] else 0.0,
-        purchases_mean_mw=float(means[0]),
-        purchases_variance_mw2=max(float(means[1] - means[0] ** 2), 0.0),
-        breaches=tuple(sorted(violations.values(), key=lambda violation: -violation.days_share)),
-        **sums,
-    )
 
-
-class _Batch:
-    """Some scenarios, and the hours that each of their periods stands for."""
-
-    def __init__(self, scenarios: Scenarios, formulation: Formulation) -> None:
-        self.scenarios, self.formulation = scenarios, formulation
-        self.timeline = formulation.grid.timeline
-        self.hours = scenarios.weights * self.timeline.hours
-
-    def time_share(self, values: Floats | Mask) -> float:
-        return float((self.hours * values).sum() / self.timeline.hours.sum())
-
-    def case_share(self, flags: Mask) -> float:
-        slot = self.timeline.typical if self.timeline.own_periods else self.scenarios.slot
-        return self.time_share((flags @ np.eye(slot.max() + 1)[slot] > 0)[:, slot])
-
-    def describe_time(self, row: int, period: int) -> str:
-        if self.scenarios.names:
-            date = self.scenarios.names[row][self.scenarios.slot[period]]
-            return date if self.timeline.by_hour else f"{date} as {self.timeline.labels[period]}"
-        return self.formulation.describe_time(self.scenarios.points[row], period)
-
-    def violation(self, violated: list[tuple[Rows, Floats]]) -> Violation | None:
+    def _add_violation(self, violated: list[tuple[Rows, Floats]], weighting: Weighting) -> None:
         """Summarise the violations of the blocks of rows that share one name."""
-        short = np.concatenate([own for _, own in violated], axis=2) * (self.hours > 0)[..., None]
+        hours = weighting.hours
+        short = np.concatenate([own for _, own in violated], axis=2) * (hours > 0)[..., None]
         if not (size := short.max(axis=2)).any():
-            return None
+            return
         row, period, place = map(int, np.unravel_index(short.argmax(), short.shape))
         rows, places = violated[0][0], [name for rows, _ in violated for name in rows.places]
-        share = self.time_share(size > 0)
-        return Violation(
-            rows.name, rows.unit, self.case_share(size > 0), share, self.time_share(size) / share,
-            float(size.max()), places[place], self.describe_time(row, period),
+        share = self._time_share(hours, size > 0)
+        new = Violation(
+            rows.name, rows.unit, self._case_share(weighting, size > 0), share,
+            self._time_share(hours, size) / share, float(size.max()), places[place],
+            weighting.describe_time(row, period),
         )  # fmt: skip
+        self._violations[rows.name] = _merged(self._violations.get(rows.name), new)
+
+    def _time_share(self, hours: Floats, values: Floats | Mask) -> float:
+        return float((hours * values).sum() / self._all_hours)
+
+    def _case_share(self, weighting: Weighting, flags: Mask) -> float:
+        is_hit = np.bincount(weighting.case.ravel(), flags.ravel()) > 0
+        return self._time_share(weighting.hours, is_hit[weighting.case])
+
+    def operation(self) -> Operation:
+        sums, extremes, value = dict(self._sums), self._extremes, attrgetter("value")
+        mean, square, used, consumed = self._supply.tolist()
+        # The gaps between days of different seasons have no date.
+        by_day = {date: cost for date, cost in sorted(self._by_day.items()) if date}
+        return Operation(
+            costs=self._amounts[0],
+            slack_mwh=self._amounts[1],
+            yearly={name: totals.tolist() for name, totals in self._yearly.items()},
+            lowest_voltage_pu=min(extremes[0], key=value, default=None),
+            highest_voltage_pu=max(extremes[1], key=value, default=None),
+            highest_loading=max(extremes[2], key=value, default=None),
+            loosest_cone=max(extremes[3], key=value, default=None),
+            voltage_range_pu={
+                bus: (low, high)
+                for bus, (low, high) in zip(self.feeder.buses, self._ends.T.tolist(), strict=True)
+                if low <= high
+            },
+            cost_by_day={day: cost * len(by_day) for day, cost in by_day.items()},
+            unconverged_hours=int(sums.pop("unconverged_hours")),
+            renewable_share=min(used / consumed, 1.0) if consumed > 0 else 0.0,
+            purchases_mean_mw=mean,
+            purchases_variance_mw2=max(square - mean**2, 0.0),
+            breaches=tuple(sorted(self._violations.values(), key=lambda own: -own.days_share)),
+            **sums,
+        )
 
 
 def _merged(old: Violation | None, new: Violation) -> Violation:
@@ -272,13 +350,3 @@ def _merged(old: Violation | None, new: Violation) -> Violation:
         time_share=share,
         mean=(old.mean * old.time_share + new.mean * new.time_share) / share,
     )
-
-
-def _violated(flow: PowerFlow, limits: FlowTable, source: int) -> Mask:
-    voltage = np.delete(flow.voltage_pu, source, axis=1)
-    low = limits.voltage_min_pu * (1 - AC_TOLERANCE)
-    high = limits.voltage_max_pu * (1 + AC_TOLERANCE)
-    within = ((voltage >= low) & (voltage <= high)).all(axis=1)
-    within &= (flow.loading <= limits.max_loading * (1 + AC_TOLERANCE)).all(axis=1)
-    violated: Mask = ~(within & flow.converged)
-    return violated

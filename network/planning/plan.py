@@ -9,23 +9,20 @@ import numpy as np
 
 from gridhedge.formulations.results.result import Callback, Result, Status
 from gridhedge.formulations.runtime.alias import Alias
-from gridhedge.formulations.runtime.clock import Clock
+from gridhedge.formulations.runtime.clock import Clock, OutOfTime
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.days import HOURS
 from gridhedge.network.model.builder import Builder
-from gridhedge.network.model.scenarios import Scenarios, distribution, real_days
-from gridhedge.network.planning.conic_refinement import three_steps
-from gridhedge.network.planning.dispatch import Dispatcher
-from gridhedge.network.planning.infeasibility import explain
-from gridhedge.network.planning.operation import Operation, operate
+from gridhedge.network.planning.findings import downgraded, replay_warnings
+from gridhedge.network.planning.infeasibility.conflict import explain
+from gridhedge.network.planning.mending import GRACE, Mender, Mending, solve_once
+from gridhedge.network.planning.operation import Operation
 from gridhedge.network.planning.plot_data import PlotData, plot_data
-from gridhedge.network.planning.successive_linearisation import (
-    Linearisation,
-    Round,
-    Solved,
-    solve_study,
-)
-from gridhedge.network.study.study import Study, with_socp
+from gridhedge.network.planning.replay import Replay
+from gridhedge.network.planning.successive_linearisation import Linearisation, Round, Solved
+from gridhedge.network.replay.dispatch_table import DispatchTable
+from gridhedge.network.study.advice import fastest_remedy, study_warnings
+from gridhedge.network.study.study import Study
 
 FORMAT = 1  # of `Plan.to_dict`
 LINEAR_CAVEAT = "\nThis is proven for LinDistFlow, with which the three steps begin."
@@ -81,7 +78,7 @@ class Plan:
     result : Result
         The status, the in-sample objective and its proven bounds.
     seconds : float
-        The time of all solves and of the AC power flow check.
+        The time of all solves, of the AC power flow check and of the replay.
     investments : tuple of Investment
         What to build: the first-stage decisions.
     schedules : mapping
@@ -104,6 +101,11 @@ class Plan:
         relaxation) and "Worst case of its plan".
     notes : tuple of str
         What was assumed in reading the series.
+    replay : Replay or None
+        What happened when the plan was run on every real interval of the data. None without a plan,
+        or if the run stopped first.
+    mending : Mending or None
+        What was changed in the model to make it agree with the replay, under ``replay.mend``.
 
     Examples
     --------
@@ -138,20 +140,26 @@ class Plan:
     days: Mapping[str, float] = field(default_factory=dict)
     steps: tuple[Round, ...] = ()
     notes: tuple[str, ...] = ()
-    # The rest is shared within gridhedge, and is not public. results.json has the key "sketch".
+    # A field with an underscore is shared within gridhedge. results.json has it without that.
     _sketch: PlotData | None = field(default=None, repr=False)
     _stated: Any = field(default=None, repr=False, metadata={"stored": False})
+    replay: Replay | None = None
+    mending: Mending | None = None
+    _warnings: tuple[str, ...] = field(default=(), repr=False)
+    _table: DispatchTable | None = field(default=None, repr=False, metadata={"stored": False})
+    own_warnings = Alias[tuple[str, ...]]("_warnings")
+    dispatch_table = Alias[DispatchTable | None]("_table")
     sketch, problem_and_set = Alias[PlotData | None]("_sketch"), Alias[Any]("_stated")
 
     @property
     def warnings(self) -> list[str]:
-        """Where the convex model is inexact, and gains by a dispatch that is not physical.
+        """Where the plan fails in the replay, or the study may not mean what it seems to.
 
         Returns
         -------
         list of str
-            One warning for each case of fictitious losses, of simultaneous charging and
-            discharging, or of simultaneous buying and selling.
+            They include each case of fictitious losses, of simultaneous charging and discharging,
+            and of simultaneous buying and selling in the model.
 
         Examples
         --------
@@ -170,7 +178,7 @@ class Plan:
         runs = {"Worst case": self.worst_case, "Training days": self.training}
         if self.worst_case is self.training:
             del runs["Worst case"]
-        return [
+        return list(self._warnings) + [
             f"{name}: {gain}. So the plan may cost more than stated, or violate a limit."
             for name, run in (runs | {"Held-out days": self.unseen}).items()
             for gain in (run.impossible_gains() if run else ())
@@ -216,6 +224,8 @@ class Plan:
             "worst_case": self.worst_case and asdict(self.worst_case),
             "training": self.training and asdict(self.training),
             "unseen": self.unseen and asdict(self.unseen),
+            "replay": self.replay and asdict(self.replay),
+            "mending": self.mending and asdict(self.mending),
             "unseen_days": self.unseen_days,
             "days": dict(self.days),
             "linearisation": self.linearisation and asdict(self.linearisation),
@@ -235,9 +245,10 @@ class Plan:
 
 
 def plan(study: Study, callback: Callback | None = None, executor: Any = None) -> Plan:
-    """Solve a study, and check the plan's dispatch by AC power flow.
+    """Solve a study, replay the plan on the real data by AC power flow, and mend what fails.
 
-    The study's ``[solver]`` table sets the gap, the time limit and the method.
+    The study's ``[solver]`` table sets the gap, the time limit and the method, and its ``[replay]``
+    table whether the plan is mended.
 
     Parameters
     ----------
@@ -285,38 +296,86 @@ def plan(study: Study, callback: Callback | None = None, executor: Any = None) -
     """
     if not isinstance(study, Study):
         raise ValueError(f"study must be what read_study returns, not {type(study).__name__}")
-    clock = Clock()
-    found, solved = unchecked_plan(study, callback, executor)
-    if solved.dispatcher is None:
-        return found
-    try:
-        found = _operated(found, study, solved)
-    except KeyboardInterrupt:
-        message = "stopped by an interrupt before the plan had been checked by AC power flow"
-        return replace(found, result=replace(found.result, status=Status.STOPPED, message=message))
-    return replace(found, seconds=clock.elapsed())
+    mender = Mender(study, callback, executor, bounds=True)
+    found = checked_plan(mender)
+    if (check := mender.check) and found.replay and found.unseen_days:
+        try:
+            with mender.clock.extended(*GRACE):
+                found = replace(found, unseen=check.held_out())
+        except (OutOfTime, KeyboardInterrupt):
+            late = "The run stopped before the model had dispatched the held-out days."
+            found = replace(found, _warnings=(*found.own_warnings, late))
+    return replace(found, seconds=mender.clock.elapsed())
 
 
 def unchecked_plan(
     study: Study, callback: Callback | None, executor: Any = None
 ) -> tuple[Plan, Solved]:
-    """The plan, before its dispatch is evaluated and checked by AC power flow."""
-    clock, method = Clock(), three_steps if study.tables.flow.refine else solve_study
-    solved = method(study, callback, executor)
+    """The plan of the study as it stands, without the AC power flow and the replay."""
+    clock = Clock()
+    solved = solve_once(study, callback, executor)
+    return _described(study, solved, clock.elapsed()), solved
+
+
+def checked_plan(mender: Mender) -> Plan:
+    """Run the mender, and gather all but the dispatch of the held-out days."""
+    cause = "the time limit"
+    try:
+        mender.run()
+        if mender.check:
+            mender.finish()
+    except KeyboardInterrupt:
+        if mender.check is None:
+            raise
+        cause = "an interrupt"
+    check, solved = mender.check, mender.solved
+    study = check.study if check else mender.first
+    found = _described(study, solved, mender.clock.elapsed())
+    result, warnings = found.result, list(found.own_warnings)
+    if result.status == Status.STOPPED and not mender.is_cancelled and cause == "the time limit":
+        result = replace(result, message=f"{result.message}; {fastest_remedy(study, result)}")
+    if check is None:
+        return replace(found, result=result)
+    result, replay = downgraded(result, check.worst, mender.doubt), None
+    if check.has_replay:
+        replay = check.log.replay(sum(item.cost for item in found.investments))
+        warnings += replay_warnings(study, replay, result, check.training)
+    else:
+        late = f"stopped by {cause} before the plan had been checked on the real data"
+        warnings.append(f"The run was {late}.")
+        if result.status != Status.STOPPED and (study.tables.replay.mend or "interrupt" in cause):
+            result = replace(result, status=Status.STOPPED, message=late)
+    if mender.refused and mender.refused.result.status == Status.INFEASIBLE:
+        warnings.append(f"The plan cannot be mended. {_explained(mender.refused).message}")
+    return replace(
+        found, result=result, worst_case=check.worst, training=check.training, replay=replay,
+        mending=mender.mending(), _warnings=tuple(warnings), seconds=mender.clock.elapsed(),
+        _sketch=plot_data(solved, check.days) if check.days else None,
+        _table=check.log.table() if replay else None,
+    )  # fmt: skip
+
+
+def _explained(solved: Solved) -> Result:
     formulation, result = solved.formulation, solved.result
+    if not (result.status == Status.INFEASIBLE and result.worst_case):
+        return result
+    message = explain(formulation, result.worst_case.points)
+    message += LINEAR_CAVEAT * (len(solved.steps) == 1)
+    return replace(result, message=message + POINT_CAVEAT * bool(formulation.point))
+
+
+def _described(study: Study, solved: Solved, seconds: float) -> Plan:
+    formulation, result = solved.formulation, _explained(solved)
     timeline, model = formulation.grid.timeline, formulation.grid.model
-    if result.status == Status.INFEASIBLE and result.worst_case:
-        message = explain(formulation, result.worst_case.points)
-        message += LINEAR_CAVEAT * (len(solved.steps) == 1)
-        result = replace(result, message=message + POINT_CAVEAT * bool(formulation.point))
-    found = Plan(study.name, formulation.description, timeline.basis, result, clock.elapsed())
-    found = replace(
-        found, notes=study.notes, _stated=(formulation.problem, formulation.uncertainty)
-    )
+    found = Plan(
+        study.name, formulation.description, timeline.basis, result, seconds, notes=study.notes,
+        _stated=(formulation.problem, formulation.uncertainty),
+        _warnings=tuple(study_warnings(study, formulation.grid)),
+    )  # fmt: skip
     if result.x is None:
-        return found, solved
+        return found
     days = dict(zip(study.training_days.labels, study.training_days.weights.tolist(), strict=True))
-    found = replace(
+    return replace(
         found,
         investments=_investments(model, result.x),
         schedules=_schedules(model, result.x, timeline.labels),
@@ -325,43 +384,6 @@ def unchecked_plan(
         unseen_days=len(timeline.held_out) // (HOURS if timeline.by_hour else 1),
         days=days if timeline.own_periods else {},
     )
-    return found, solved
-
-
-def _operated(found: Plan, study: Study, solved: Solved) -> Plan:
-    formulation, own, flow = solved.formulation, solved.dispatcher, study.tables.flow
-    result, parameters = found.result, formulation.grid.parameters
-    timeline = formulation.grid.timeline
-    assert result.worst_case is not None
-    assert own is not None
-    real = own
-    if flow.law == "polyhedral" and not own.rule:  # on many hours, the SOCP is 10 times as fast
-        real = Dispatcher(with_socp(study), None, own.x, own.threads)
-
-    def run(scenarios: Scenarios, dispatcher: Dispatcher = real) -> Operation | None:
-        return operate(dispatcher, formulation, flow, scenarios)
-
-    points, weights = result.worst_case.points, result.worst_case.weights
-    if timeline.own_periods or timeline.by_hour:
-        days, same = real_days(parameters, held_out=False), False
-    else:
-        same = np.array_equal(points, formulation.samples)
-        same = same and np.allclose(weights, timeline.weights)
-        days = Scenarios.unsplit(formulation.samples, timeline.weights, len(timeline.hours))
-    training = run(days, own if same else real)
-    worst = training if same else run(distribution(parameters, result.worst_case), own)
-    result = downgraded(result, worst)
-    unseen = run(real_days(parameters, held_out=True)) if found.unseen_days else None
-    found = replace(found, result=result, _sketch=plot_data(solved, days))
-    return replace(found, worst_case=worst, training=training, unseen=unseen)
-
-
-def downgraded(result: Result, worst: Operation | None) -> Result:
-    """An optimum whose worst case relies on an inexact relaxation is only approximate."""
-    if not (worst and worst.impossible_gains() and result.status == Status.OPTIMAL):
-        return result
-    message = f"the plan is optimal only for the model: {'; '.join(worst.impossible_gains())}"
-    return replace(result, status=Status.APPROXIMATE, message=message)
 
 
 def _schedules(model: Builder, x: Floats, labels: Sequence[str]) -> dict[str, dict[str, float]]:

@@ -11,7 +11,7 @@ from gridhedge.formulations.io.json_codec import from_data, to_data, write_atomi
 from gridhedge.network.common.schema import about
 from gridhedge.network.planning.compare import Comparison
 from gridhedge.network.planning.plan import Plan
-from gridhedge.network.reporting.tables import as_csv, comparison_tables, plan_tables
+from gridhedge.network.reporting.tables import as_csv, comparison_tables, plan_tables, replay_files
 
 FORMAT = 1
 RESULTS = "results.json"
@@ -28,7 +28,8 @@ def write_results(found: Plan | Comparison, folder: str | os.PathLike[str]) -> l
     Parameters
     ----------
     found : Plan or Comparison
-        What `plan`, `compare` or `read_results` returns. One that was read back has no problem.zip.
+        What `plan`, `compare` or `read_results` returns. One that was read back has no problem.zip,
+        and no tables of the replay's dispatch.
     folder : str or path
         It is made if it does not exist.
 
@@ -70,6 +71,8 @@ def write_results(found: Plan | Comparison, folder: str | os.PathLike[str]) -> l
     earlier = require_folder(folder)
     tables = plan_tables(plan) | ({} if isinstance(found, Plan) else comparison_tables(found))
     files = {f"{name}.csv": as_csv(rows) for name, rows in tables.items()}
+    if plan.dispatch_table:
+        files |= replay_files(plan.dispatch_table)
     if plan.problem_and_set:
         problem, uncertainty = plan.problem_and_set
         files[PROBLEM] = saved_bytes(problem, uncertainty, plan.result)

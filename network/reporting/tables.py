@@ -4,14 +4,19 @@ import csv
 import io
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, fields
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
+
+import numpy as np
 
 from gridhedge.formulations.results.result import Iteration
 from gridhedge.network.planning.compare import Comparison, Entry
+from gridhedge.network.planning.mending import Mending
 from gridhedge.network.planning.operation import Operation
 from gridhedge.network.planning.out_of_sample import OutOfSample
 from gridhedge.network.planning.plan import Investment, Plan
+from gridhedge.network.planning.replay import Replay
+from gridhedge.network.replay.dispatch_table import DispatchTable
 
 Rows = list[Sequence[Any]]  # the first is the header
 
@@ -22,6 +27,7 @@ def runs_of(plan: Plan) -> dict[str, Operation]:
         "worst case": plan.worst_case,
         "training days": plan.training,
         "unseen days": plan.unseen,
+        "replay": plan.replay,
     }
     return {name: run for name, run in runs.items() if run}
 
@@ -53,6 +59,71 @@ def plan_tables(plan: Plan) -> dict[str, Rows]:
         settings = ((name, *pair) for name, own in plan.schedules.items() for pair in own.items())
         tables["schedules"] = [("schedule", "period", "setting"), *settings]
     return tables
+
+
+def replay_files(table: DispatchTable) -> dict[str, bytes]:
+    """The whole dispatch, with a row for each year of the horizon and each interval."""
+    files = {}
+    for name, years in (("replay.csv", table.assets), ("replay_buses.csv", table.buses)):
+        headings, zero = list(dict.fromkeys(chain(*years))), np.zeros(len(table.times))
+        lines, form = [as_csv([("year", "time", *headings)])], "%d,%s" + ",%.7g" * len(headings)
+        for number, columns in enumerate(years, 1):
+            values = np.reshape([columns.get(own, zero) for own in headings], (-1, len(zero)))
+            rows = zip(table.times, (values.T.round(10) + 0.0).tolist(), strict=True)
+            text = "".join(form % (number, time, *row) + "\r\n" for time, row in rows)
+            lines.append(text.replace(",nan", ",").encode())
+        files[name] = b"".join(lines)
+    return files
+
+
+def what_happened(replay: Replay, basis: str) -> Rows:
+    """In words: the figures of a replay, with where and when each extreme arose."""
+    rows: Rows = [("On the real data", "", "Where", "When")]
+    rows += [(f"cost for {basis}", f"{replay.cost:,.2f}", "", "")]
+    rows += [(f"shed load for {basis}", f"{round(replay.shed_mwh, 6) + 0.0:,.4g} MWh", "", "")]
+    for name, worst, form in (
+        ("lowest voltage", replay.lowest_voltage_pu, "{:.4f} p.u."),
+        ("highest voltage", replay.highest_voltage_pu, "{:.4f} p.u."),
+        ("highest loading", replay.highest_loading, "{:.1%}"),
+        ("peak load", replay.peak_load_mw, "{:.4g} MW"),
+    ):
+        if worst:
+            rows.append((name, form.format(worst.value), worst.place, worst.time))
+    return rows
+
+
+def replay_text(replay: Replay) -> str:
+    """How the replay ran, and whether the plan held."""
+    ahead = replay.lookahead_hours
+    sight = "" if ahead is None else f", each dispatched with a look-ahead of {ahead} h"
+    verdict = "passes a limit" if replay.breaches or replay.violation_share else "keeps every limit"
+    return (
+        f"The plan {verdict} by AC power flow, in a replay of {replay.days:.4g} days in steps of"
+        f" {replay.step_minutes:g} minutes{sight}."
+    )
+
+
+def mending_text(mending: Mending) -> str | None:
+    """What was changed in the model, if anything."""
+    days, changes = len(mending.joined_days), []
+    if days:
+        changes.append(f"{days} real day{'s' * (days > 1)} joined the training days")
+    if mending.voltage_margin_pu:
+        changes.append(
+            f"voltage limits were tightened by up to {mending.voltage_margin_pu:.2g} p.u."
+        )
+    if mending.rating_margin:
+        changes.append(f"ratings were tightened by up to {mending.rating_margin:.1%}")
+    if mending.loss_share:
+        changes.append(f"{mending.loss_share:.2%} of the load was added for losses")
+    if mending.planned_charge:
+        changes.append("batteries got one charge for every midnight, so that none refills for free")
+    if mending.solves == 1:
+        return None
+    return (
+        f"Mended in {mending.solves} solves: {'; '.join(changes) or 'clusters were split'}. The"
+        " bounds hold for the last model."
+    )
 
 
 def comparison_tables(comparison: Comparison) -> dict[str, Rows]:

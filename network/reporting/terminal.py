@@ -13,7 +13,13 @@ from gridhedge.network.planning.operation import Extreme, Operation
 from gridhedge.network.planning.plan import Plan
 from gridhedge.network.planning.successive_linearisation import Linearisation
 from gridhedge.network.planning.violations import Violation
-from gridhedge.network.reporting.tables import remarks, side_by_side
+from gridhedge.network.reporting.tables import (
+    mending_text,
+    remarks,
+    replay_text,
+    side_by_side,
+    what_happened,
+)
 
 
 def bounds_text(lower: float, upper: float) -> str:
@@ -41,6 +47,12 @@ def _sections(plan: Plan) -> Iterator[RenderableType]:
         (f"{plan.study}: {result.status}", "bold"),
         f" after {plan.seconds:.1f} s ({result.method})",
     )
+    if replay := plan.replay:
+        yield Text(replay_text(replay))
+        header, *rows = what_happened(replay, plan.basis)
+        yield _table(header, rows, 4)
+    for warning in plan.warnings:
+        yield Text(warning, "bold")
     yield from map(Text, plan.notes)
     yield Text(f"Uncertainty: {plan.uncertainty}")
     for number, (label, weight) in enumerate(plan.days.items(), 1):
@@ -51,6 +63,8 @@ def _sections(plan: Plan) -> Iterator[RenderableType]:
         if math.isfinite(result.lower_bound):
             yield Text(f"No plan was found. Proven: {bounds_text(result.lower_bound, math.inf)}")
         return
+    if mended := plan.mending and mending_text(plan.mending):
+        yield Text(mended)
     yield Text(f"Cost for {plan.basis}: {result.objective:,.2f}")
     yield Text(f"Proven: {bounds_text(result.lower_bound, result.upper_bound)}")
     for step in plan.steps:
@@ -79,10 +93,10 @@ def _sections(plan: Plan) -> Iterator[RenderableType]:
         del named["Worst case"]
     runs = {name: run for name, run in named.items() if run}
     if runs:
+        runs |= {"Replay": plan.replay} if plan.replay else {}
         yield from _operation(runs, sum(i.cost for i in plan.investments), plan.basis)
-    for warning in plan.warnings:
-        yield Text(warning, "bold")
-    for name in named.keys() - runs.keys() if runs or result.status != "stopped" else ():
+    was_cut_short = any(own.startswith("The run") for own in plan.warnings)
+    for name in () if was_cut_short else named.keys() - runs.keys():
         yield Text(f"{name}: some of them have no dispatch at all.", "bold")
 
 
@@ -129,6 +143,7 @@ def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Itera
         yield _table((name.replace("_", ", "), *runs), totals)
 
     extremes = []
+    runs = {name: run for name, run in runs.items() if name != "Replay"}  # it has led the output
     for name, field, sign, form in (
         ("lowest voltage, p.u.", "lowest_voltage_pu", -1, ".4f"),
         ("highest voltage, p.u.", "highest_voltage_pu", 1, ".4f"),
@@ -139,7 +154,7 @@ def _operation(runs: dict[str, Operation], invested: float, basis: str) -> Itera
         if found:
             worst = sorted(found, key=lambda extreme: extreme.value)[0 if sign < 0 else -1]
             extremes.append((name, format(worst.value, form), worst.place, worst.time))
-    yield _table(("AC power flow", "Worst", "Where", "When"), extremes, 4)
+    yield _table(("The model, by AC power flow", "Worst", "Where", "When"), extremes, 4)
     for name, run in runs.items():
         if run.unserved_scenarios:
             share = f"{100 * run.unserved_scenarios:.3g}%"

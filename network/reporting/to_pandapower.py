@@ -211,7 +211,7 @@ class _Writer:
 
     def _battery(self, asset: Battery, item: Investment) -> None:
         if (key := (asset.name, item.place)) not in self.stores:
-            charge = 0.5 if asset.initial_charge == "free" else asset.initial_charge
+            charge = 0.5 if isinstance(asset.initial_charge, str) else asset.initial_charge
             self.stores[key] = self.pp.create_storage(
                 self.net, self._at(item), 0.0, 0.0, name=asset.name, soc_percent=100 * charge,
                 min_p_mw=0.0, max_p_mw=0.0, min_q_mvar=0.0, max_q_mvar=0.0,

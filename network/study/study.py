@@ -64,11 +64,11 @@ class Study:
     # The rest is shared within gridhedge, and is not public.
     _path: Path
     _file: StudyFile
-    _series: Intervals
     _history: Days  # every whole day of the series
-    _split: tuple[Days, Days | None]  # into those in sample and those held out
     _days: Days
     _timeline: Timeline
+    _series: Intervals
+    _split: tuple[Days, Days | None]  # into the days in sample and those held out
     _margins: Margins
     path, tables = Alias[Path]("_path"), Alias[StudyFile]("_file")
     history, training_days = Alias[Days]("_history"), Alias[Days]("_days")
@@ -162,8 +162,8 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
     profiles = {table.profile: i for i, table in enumerate(file.load) if table.profile}
     warn_of_units(file.asset, profiles, feeder, history)
     return Study(
-        file.name or path.stem, feeder, (*notes, _count_days(history)), path, file, series, history,
-        split, days, timeline, Margins.none(len(feeder.r_pu)),
+        file.name or path.stem, feeder, (*notes, _count_days(history)), path, file, history, days,
+        timeline, series, split, Margins.none(len(feeder.r_pu)),
     )  # fmt: skip
 
 

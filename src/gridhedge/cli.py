@@ -29,7 +29,7 @@ from gridhedge.network.planning.plan import Plan, plan
 from gridhedge.network.reporting.results_folder import PROBLEM, require_folder, write_results
 from gridhedge.network.reporting.terminal import bounds_text, render, render_comparison
 from gridhedge.network.study.key_reference import key_reference
-from gridhedge.network.study.study import read_study
+from gridhedge.network.study.study import read_study, with_keys
 from gridhedge.precompile import compile_kernels
 
 LOG_SECONDS = 5.0  # between lines of progress, where they cannot be overwritten
@@ -160,8 +160,11 @@ def _compile(_: argparse.Namespace) -> int:
 
 
 def _plan(args: argparse.Namespace) -> int:
-    study = read_study(args.study, dict(map(_change, args.set)))
+    start, study = time.monotonic(), read_study(args.study, dict(map(_change, args.set)))
     with _solving(args) as (show, client):
+        if limit := study.tables.solver.time_limit_s:  # reading the study counts towards it
+            left = max(limit - (time.monotonic() - start), limit / 2)
+            study = with_keys(study, "solver", time_limit_s=left)
         found = plan(study, show, client)
     _put_out(args, found, render(found))
     return 1 if found.result.x is None else 0

@@ -12,7 +12,7 @@ from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.kernels.solvers import Outcome, Session
 from gridhedge.network.feeder.feeder import name_list
 from gridhedge.network.model.builder import Rows
-from gridhedge.network.planning.infeasibility_annual import SECONDS, listed, yearly_conflict
+from gridhedge.network.planning.infeasibility.annual import SECONDS, listed, yearly_conflict
 from gridhedge.network.study.formulate import Formulation
 
 TIMES_SHOWN = 4

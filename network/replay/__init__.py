@@ -1,0 +1,1 @@
+"""Run a plan on every real interval of the data, in order, within the AC limits."""

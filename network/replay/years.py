@@ -1,0 +1,138 @@
+"""The replay of a plan: all intervals of the data, once for each year of the horizon."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridhedge.formulations.runtime.clock import Clock
+from gridhedge.kernels.base.arrays import Floats, Ints
+from gridhedge.network.days import HOURS
+from gridhedge.network.feeder.feeder import Feeder
+from gridhedge.network.feeder.power_flow import PowerFlow
+from gridhedge.network.model.builder import Rows
+from gridhedge.network.model.expression import Affine
+from gridhedge.network.model.grid import Grid, YearlyLimit
+from gridhedge.network.replay.ac_limits import AcLimits
+from gridhedge.network.replay.fixed_plan import FixedPlan, Inputs
+from gridhedge.network.replay.interval_lp import IntervalLP
+from gridhedge.network.replay.rolling_horizon import RollingHorizon
+from gridhedge.network.replay.yearly_prices import Trial, multipliers
+from gridhedge.network.series.intervals import HOUR
+from gridhedge.network.study.formulate import with_assets
+from gridhedge.network.study.study import Study, with_keys
+
+YEAR = 365 * HOURS
+NEGLIGIBLE = 1e-3  # of the peak load, or of a yearly total: a shortfall that does not count
+
+
+@dataclass(frozen=True, eq=False)
+class ReplayedYear:
+    """The dispatch of every interval, and its AC power flow.
+
+    `shortfalls` has the rows that could not be met, and by how much in (interval, place). `missed`
+    has the yearly limits that were passed, and by how much in a year.
+    """
+
+    plan: FixedPlan
+    feeder: Feeder
+    y: Floats
+    active: Floats  # the net injection at each bus
+    reactive: Floats
+    ratios: dict[str, Floats]  # of each regulator, by line
+    flow: PowerFlow
+    shortfalls: list[tuple[Rows, Floats]]
+    missed: dict[str, float]
+    peak_mw: float
+
+    def value(self, terms: Affine) -> Floats:
+        return self.plan.value(terms, self.y)
+
+
+def replayed_years(
+    study: Study, x: Floats, clock: Clock, threads: int
+) -> Iterator[tuple[int, ReplayedYear]]:
+    """Each year's number and replay. The last and the first come first, as they fail first.
+
+    Raises `OutOfTime` at the clock's limit.
+    """
+    series, grid = study.series, _real_grid(study)
+    timeline, kept = grid.timeline, HOURS * HOUR // series.step
+    ahead = study.tables.replay.lookahead_hours * HOUR // series.step
+    regulated, reach = _regulators(grid, x)
+    network = AcLimits(grid.built(x), study.tables.flow, regulated)
+    period, xi = HOURS * _typical_days(study) + series.hour, grid.parameters.pick(series.values)
+    for year in np.roll(np.unique(timeline.year), 1).tolist():
+        plan = FixedPlan(grid, Inputs(x, np.argmax(timeline.year == year) + period, xi))
+        lp = IntervalLP(plan, network, reach)
+        z, missed = _within_yearly_limits(lp, (kept, ahead, clock, threads))
+        active, reactive, taps = lp.injections(np.arange(len(z)), z)
+        least = NEGLIGIBLE * lp.peak_mw
+        shortfalls = [(rows, z[:, own] * (z[:, own] > least)) for rows, own in lp.shortfalls]
+        names = [network.feeder.line_names[line] for line in regulated]
+        yield year, ReplayedYear(
+            plan, network.feeder, z[:, : len(plan.columns)], active, reactive,
+            dict(zip(names, np.sqrt(taps.T), strict=True)),
+            network.flow(active, reactive, taps, threads),
+            [own for own in shortfalls if own[1].any()], missed, lp.peak_mw,
+        )  # fmt: skip
+
+
+def _real_grid(study: Study) -> Grid:
+    """The assets at the data's own step, with every column at its real values."""
+    timeline = study.timeline.by_clock_hour(study.series.step / HOUR)
+    real = with_keys(study, "uncertainty", certain=[], per_bus=False)
+    return with_assets(replace(real, _timeline=timeline))
+
+
+def _typical_days(study: Study) -> Ints:
+    """For each interval, the season or representative day whose schedules it follows."""
+    timeline, dates = study.timeline, np.array(study.history.labels)
+    typical = np.zeros(len(dates), int)
+    for values, labels in (
+        (timeline.history, timeline.history_labels),
+        (timeline.held_out, timeline.held_out_labels),
+    ):
+        days = np.searchsorted(dates, np.array([label[:10] for label in labels], dates.dtype))
+        typical[days] = timeline.typical[np.isfinite(values[..., 0]).argmax(axis=1)]
+    return np.asarray(typical[study.series.day.clip(0, len(dates) - 1)])
+
+
+def _regulators(grid: Grid, x: Floats) -> tuple[Ints, Floats]:
+    """The line and the tap range of each that is built."""
+    reach = np.zeros(len(grid.feeder.r_pu))
+    for own in grid.regulators:
+        reach[own.lines] = own.reach * (own.built.of_plan(x) > 0.5)
+    return np.flatnonzero(reach), reach[reach > 0]
+
+
+def _within_yearly_limits(
+    lp: IntervalLP, options: tuple[int, int, Clock, int]
+) -> tuple[Floats, dict[str, float]]:
+    """Price each limit that would be passed, one after another. Return z, and what is missed."""
+    plan, cost = lp.plan, lp.cost
+    z = RollingHorizon(lp, cost, *options).run()
+
+    def room(limit: YearlyLimit, z: Floats) -> Floats:
+        rate = plan.value(limit.rate, z[:, : len(plan.columns)])[:, 0]
+        return np.asarray(rate + limit.constant / YEAR)
+
+    def is_passed(limit: YearlyLimit) -> bool:
+        size = max(np.abs(room(limit, z)).mean(), abs(limit.constant) / YEAR)
+        return bool(room(limit, z).mean() < -NEGLIGIBLE * size)
+
+    for limit in filter(is_passed, plan.grid.yearly):
+        slopes = np.pad(plan.prices(limit.rate), ((0, 0), (0, lp.size - len(plan.columns))))
+
+        def trial(
+            price: float, limit: YearlyLimit = limit, slopes: Floats = slopes, cost: Floats = cost
+        ) -> Trial:
+            own = RollingHorizon(lp, cost - price * slopes, *options).run() if price else z  # noqa: B023
+            return Trial(price, own, float((cost * own).sum()), room(limit, own))
+
+        if slopes.any():
+            highest = 0.1 * lp.penalty / np.abs(slopes).mean(axis=0).max()
+            cost = cost - multipliers(trial(0.0), trial, highest)[:, None] * slopes
+            z = RollingHorizon(lp, cost, *options).run()
+    passed = filter(is_passed, plan.grid.yearly)
+    return z, {limit.name: -YEAR * float(room(limit, z).mean()) for limit in passed}

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from gridhedge.bench.workload import Workload
+from gridhedge.bench.workloads.auto_radius import AUTO_RADIUS
 from gridhedge.bench.workloads.bounds import BOUNDS
 from gridhedge.bench.workloads.building import BUILDING
 from gridhedge.bench.workloads.expansion import EXPANSION
@@ -45,6 +46,7 @@ WORKLOADS = (
     YEAR,
     FACTORS,
     TRAINING_DAYS,
+    AUTO_RADIUS,
     ROBUST,
     CONTINUOUS,
     CASES,

@@ -15,6 +15,7 @@ from gridhedge.formulations.sets.sample_based import Empirical, Wasserstein
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.common.schema import Count, Name, NotNegative, Positive, Share, Table
 from gridhedge.network.model.uncertain_parameters import Parameters
+from gridhedge.network.study.auto_ball import auto_ball
 
 Uncertainty = Empirical | Wasserstein | Budget | MeanSupport | MeanShift | Product
 ModelName = Literal[
@@ -43,10 +44,11 @@ class UncertaintyTable(Table):
     """The weight of CVaR beside the mean, under `"stochastic"`."""
     cvar_level: Share = 0.95
     """CVaR is the mean of the costliest 1 − level of the days."""
-    radius: NotNegative | None = None
+    radius: NotNegative | Literal["auto"] | None = None
     """The radius of `"wasserstein"`, in the columns' units summed over the day, where a price's
     unit is its range in the training days; or that of `"mean_shift"` in the 1-norm, by period
-    and in σ."""
+    and in σ. For `"wasserstein"`, [`"auto"`](uncertainty.md#choosing-the-ball-in-a-study) chooses
+    the radius and the box from the training days alone."""
     confidence: Level | None = None
     """Gives that radius instead."""
     radius_inf: NotNegative | None = None
@@ -57,7 +59,8 @@ class UncertaintyTable(Table):
     """For `"wasserstein"`, a box is each hour's range in the data. `"none"` also serves
     `"moments"`."""
     support_margin: NotNegative = 0.05
-    """Widens that range on both sides, as a share of it, within what is physical."""
+    """Widens that range on both sides, as a share of it, within what is physical. Under
+    `radius = "auto"` it has no default."""
     slack_cost_per_mwh: Positive | None = None
     """Without a support, load and output can be negative, so each uncertain constraint gets slack
     at this penalty."""
@@ -112,6 +115,8 @@ class UncertaintyTable(Table):
             raise ValueError(f"certain lists {unused[0]!r}, but the study uses no such column")
         if self.cvar_weight and self.model != "stochastic":
             raise ValueError('cvar_weight needs model = "stochastic"')
+        if self.radius == "auto" and "model" not in self.model_fields_set:
+            raise ValueError('radius = "auto" needs model = "wasserstein"')
         if self.model == "deterministic":
             return Empirical([parameters.mean().ravel()]), f"the mean of {basis}"
         if self.model == "worst_sample":
@@ -135,7 +140,11 @@ class UncertaintyTable(Table):
         if self.model == "mean_support":
             points, words = self._budget(parameters)
             return MeanSupport(points.nominal, points), f"the mean of {basis}, and {words}"
-        ball = self._ball(parameters, samples, weights)
+        if (self.radius is None) == (self.confidence is None):
+            raise ValueError('model = "wasserstein" needs exactly one of radius and confidence')
+        if self.radius == "auto":
+            return self._auto(parameters, basis)
+        ball = self._ball(parameters, samples, weights, self.radius or 0.0)
         inside = f"a box with a margin of {self.support_margin:g}" if ball.support else "no support"
         return ball, f"radius {ball.radius:.4g} around {basis}, with {inside}"
 
@@ -154,16 +163,24 @@ class UncertaintyTable(Table):
             words += f"; PCA keeps up to {max(own.components or 0 for own in members)} components"
         return Product(members), words
 
-    def _ball(self, parameters: Parameters, samples: Floats, weights: Floats) -> Wasserstein:
-        if (self.radius is None) == (self.confidence is None):
-            raise ValueError('model = "wasserstein" needs exactly one of radius and confidence')
+    def _auto(self, parameters: Parameters, basis: str) -> tuple[Wasserstein, str]:
+        if self.support == "none":
+            raise ValueError('radius = "auto" needs support = "box"; without one, give a radius')
+        is_given = "support_margin" in self.model_fields_set
+        ball, box = auto_ball(parameters, self.support_margin if is_given else None)
+        radius = f"radius {ball.radius:.4g} (auto, in each parameter's range)"
+        return ball, f"{radius} around {basis}, with {box}"
+
+    def _ball(
+        self, parameters: Parameters, samples: Floats, weights: Floats, radius: float
+    ) -> Wasserstein:
         support = self._box(parameters, samples) if self.support == "box" else None
         spans = np.ptp(samples.reshape(-1, len(parameters)), axis=0) if len(parameters) else 0.0
         is_price = np.isin([own.column for own in parameters.listed], parameters.in_costs())
         scale = np.resize(1 / np.where(is_price & (spans > 0), spans, 1.0), samples.shape[1])
         options: dict[str, Any] = {"weights": weights, "scale": scale}
         if self.confidence is None:
-            return Wasserstein(samples, self.radius or 0.0, support, **options)
+            return Wasserstein(samples, radius, support, **options)
         if support is None:
             raise ValueError('confidence needs support = "box"; without one, give a radius')
         return Wasserstein.from_confidence(samples, self.confidence, support, **options)
@@ -171,11 +188,14 @@ class UncertaintyTable(Table):
     def _shift(self, parameters: Parameters, basis: str) -> tuple[MeanShift, str]:
         """Each parameter is measured in its σ over all the data."""
         timeline, samples = parameters.timeline, parameters.training()
-        radii, levels = (self.radius, self.radius_inf), (self.confidence, self.confidence_inf)
+        radii = None if self.radius == "auto" else self.radius, self.radius_inf
+        levels = self.confidence, self.confidence_inf
         if (radii == (None, None)) == (levels == (None, None)):
             raise ValueError(
                 'model = "mean_shift" needs radius or radius_inf, or else confidence or'
                 " confidence_inf; radii and confidences do not mix"
+                + ', and radius = "auto" is only for "wasserstein"'
+                * (self.radius == "auto")
             )
         if timeline.own_periods and radii == (None, None):
             raise ValueError("a confidence needs the spread of many days; remove days.own_periods")

@@ -20,9 +20,9 @@ Reader = Callable[[Study, Plan, Size], Figures]
 def planned(
     trial: Trial, load: Loader, changes: Changes, read: Reader, tightens: bool = True
 ) -> Answer:
-    """Unless it `tightens` the upper bound, it ends when the search does."""
+    """Unless it `tightens` the upper bound, it ends when the search does, and is not mended."""
     limits = {"solver.threads": trial.threads, "solver.time_limit_s": trial.time_limit}
-    study = load({**limits, **changes}, trial.size)
+    study = load({**limits, "replay.mend": tightens, **changes}, trial.size)
     until = UntilPolicies(None)
     with trial.timed():
         found = plan(study, None if tightens and trial.size == Size.FULL else until)

@@ -21,6 +21,7 @@ from gridhedge.bench.workloads.plans import FACTORS, STOCHASTIC, WASSERSTEIN, YE
 from gridhedge.bench.workloads.public import DESIGN, FACILITIES, PUBLIC, PUBLIC_LARGE
 from gridhedge.bench.workloads.recourse import RECOURSE
 from gridhedge.bench.workloads.reinforcement import CASES, LARGE_12, LARGE_96, VIOLATIONS
+from gridhedge.bench.workloads.replay import REPLAY
 from gridhedge.bench.workloads.robust import CONTINUOUS, ROBUST
 from gridhedge.bench.workloads.rules import BUDGETS, ISLAND, ISLAND_DAYS, RULES
 from gridhedge.bench.workloads.series import SERIES
@@ -43,6 +44,7 @@ WORKLOADS = (
     WASSERSTEIN,
     BUILDING,
     FLOW,
+    REPLAY,
     YEAR,
     FACTORS,
     TRAINING_DAYS,

@@ -29,7 +29,7 @@ def warn_of_units(
     for i, asset in enumerate(assets):
         for key, value in asset:
             unit = next((unit for end, unit in SMALLER.items() if key.endswith(end)), None)
-            is_size = unit and isinstance(value, float) and not key.endswith(("per_mw", "per_mwh"))
+            is_size = unit and isinstance(value, float) and "_per_m" not in key
             if is_size and abs(value) > SUSPECT * total * (4 if unit == "kWh" else 1) > 0:
                 warnings.warn(
                     f"asset.{i}.{key} is {value:g}, and the feeder's total load only {total:.3g}"

@@ -46,6 +46,7 @@ nav:
   - Feeder planning:
       - Tutorial: docs/tutorial.md
       - docs/studies.md
+      - The replay: docs/replay.md
       - docs/keys.md
       - docs/feeders.md
       - docs/series.md

@@ -88,7 +88,7 @@ class Comparison:
     --------
     >>> from pathlib import Path
     >>> from gridhedge.network import compare, read_study
-    >>> _ = Path("study.toml").write_text('''format = 1
+    >>> _ = Path("study.toml").write_text('''format = 2
     ... feeder = { file = "baran-wu-33" }
     ... flow = { voltage_min_pu = 0.9 }
     ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]
@@ -119,7 +119,7 @@ class Comparison:
         --------
         >>> from pathlib import Path
         >>> from gridhedge.network import compare, read_study
-        >>> _ = Path("study.toml").write_text('''format = 1
+        >>> _ = Path("study.toml").write_text('''format = 2
         ... feeder = { file = "baran-wu-33" }
         ... flow = { voltage_min_pu = 0.9 }
         ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]
@@ -182,7 +182,7 @@ def compare(
     --------
     >>> from pathlib import Path
     >>> from gridhedge.network import compare, read_study
-    >>> _ = Path("study.toml").write_text('''format = 1
+    >>> _ = Path("study.toml").write_text('''format = 2
     ... feeder = { file = "baran-wu-33" }
     ... flow = { voltage_min_pu = 0.9 }
     ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]

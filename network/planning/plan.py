@@ -111,7 +111,7 @@ class Plan:
     --------
     >>> from pathlib import Path
     >>> from gridhedge.network import plan, read_study
-    >>> _ = Path("study.toml").write_text('''format = 1
+    >>> _ = Path("study.toml").write_text('''format = 2
     ... feeder = { file = "baran-wu-33" }
     ... flow = { voltage_min_pu = 0.9 }
     ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]
@@ -165,7 +165,7 @@ class Plan:
         --------
         >>> from pathlib import Path
         >>> from gridhedge.network import plan, read_study
-        >>> _ = Path("study.toml").write_text('''format = 1
+        >>> _ = Path("study.toml").write_text('''format = 2
         ... feeder = { file = "baran-wu-33" }
         ... flow = { voltage_min_pu = 0.9 }
         ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]
@@ -196,7 +196,7 @@ class Plan:
         --------
         >>> from pathlib import Path
         >>> from gridhedge.network import plan, read_study
-        >>> _ = Path("study.toml").write_text('''format = 1
+        >>> _ = Path("study.toml").write_text('''format = 2
         ... feeder = { file = "baran-wu-33" }
         ... flow = { voltage_min_pu = 0.9 }
         ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]
@@ -278,7 +278,7 @@ def plan(study: Study, callback: Callback | None = None, executor: Any = None) -
 
     >>> from pathlib import Path
     >>> from gridhedge.network import plan, read_study
-    >>> _ = Path("study.toml").write_text('''format = 1
+    >>> _ = Path("study.toml").write_text('''format = 2
     ... feeder = { file = "baran-wu-33" }
     ... flow = { voltage_min_pu = 0.9 }
     ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]

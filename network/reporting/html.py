@@ -13,7 +13,15 @@ from matplotlib.figure import Figure
 from gridhedge.network.planning.compare import Comparison
 from gridhedge.network.planning.plan import Plan
 from gridhedge.network.reporting import figures
-from gridhedge.network.reporting.tables import Rows, plan_tables, remarks, runs_of, side_by_side
+from gridhedge.network.reporting.tables import (
+    Rows,
+    plan_tables,
+    remarks,
+    replay_text,
+    runs_of,
+    side_by_side,
+    what_happened,
+)
 from gridhedge.network.reporting.terminal import bounds_text
 
 DRAWING: dict[str, Any] = {
@@ -69,7 +77,9 @@ def _comparison(found: Comparison) -> Iterator[str]:
 def _plan(plan: Plan, title: str = "The plan") -> Iterator[str]:
     result, own, tables = plan.result, plan.sketch, plan_tables(plan)
     yield f"<h2>{escape(title)}</h2>"
-    cost = "" if result.x is None else f"The cost for {plan.basis} is {result.objective:,.2f}. "
+    if replay := plan.replay:
+        yield f"<p>{escape(replay_text(replay))}</p>{_table(what_happened(replay, plan.basis))}"
+    cost = "" if result.x is None else f"The model's cost for {plan.basis} is {result.objective:,.2f}. "
     proven = bounds_text(result.lower_bound, result.upper_bound)
     yield f"<p><b>{escape(result.status)}</b>. {escape(cost)}Proven: {proven}.</p>"
     yield from map(_note, filter(None, (f"Uncertainty: {plan.uncertainty}.", result.message)))
@@ -80,7 +90,7 @@ def _plan(plan: Plan, title: str = "The plan") -> Iterator[str]:
             ("the AC power flow violates a limit {:.2%} of the time", run.violation_share),
             ("the plan is infeasible in {:.1%} of the scenarios", run.unserved_scenarios),
         )
-        if share
+        if share and name != "replay"
     ]
     yield from (f'<p class="warning">{escape(text)}</p>' for text in plan.warnings + alarms)
     if own:

@@ -53,7 +53,7 @@ def write_results(found: Plan | Comparison, folder: str | os.PathLike[str]) -> l
     --------
     >>> from pathlib import Path
     >>> from gridhedge.network import plan, read_study, write_results
-    >>> _ = Path("study.toml").write_text('''format = 1
+    >>> _ = Path("study.toml").write_text('''format = 2
     ... feeder = { file = "baran-wu-33" }
     ... flow = { voltage_min_pu = 0.9 }
     ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]
@@ -146,7 +146,7 @@ def read_results(path: str | os.PathLike[str]) -> Plan | Comparison:
     --------
     >>> from pathlib import Path
     >>> from gridhedge.network import plan, read_results, read_study, write_results
-    >>> _ = Path("study.toml").write_text('''format = 1
+    >>> _ = Path("study.toml").write_text('''format = 2
     ... feeder = { file = "baran-wu-33" }
     ... flow = { voltage_min_pu = 0.9 }
     ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]

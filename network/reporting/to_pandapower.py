@@ -60,7 +60,7 @@ def to_pandapower(plan: Plan, study: Study, net: Any = None) -> Any:
     --------
     >>> from pathlib import Path
     >>> from gridhedge.network import plan, read_study, to_pandapower
-    >>> _ = Path("study.toml").write_text('''format = 1
+    >>> _ = Path("study.toml").write_text('''format = 2
     ... feeder = { file = "baran-wu-33" }
     ... flow = { voltage_min_pu = 0.9 }
     ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]

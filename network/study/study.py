@@ -46,7 +46,7 @@ class Study:
     --------
     >>> from pathlib import Path
     >>> from gridhedge.network import read_study
-    >>> _ = Path("study.toml").write_text('''format = 1
+    >>> _ = Path("study.toml").write_text('''format = 2
     ... feeder = { file = "baran-wu-33" }
     ... flow = { voltage_min_pu = 0.9 }
     ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]
@@ -127,7 +127,7 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
     --------
     >>> from pathlib import Path
     >>> from gridhedge.network import read_study
-    >>> _ = Path("study.toml").write_text('''format = 1
+    >>> _ = Path("study.toml").write_text('''format = 2
     ... feeder = { file = "baran-wu-33" }
     ... flow = { voltage_min_pu = 0.9 }
     ... series = [{ file = "germany-2018", last_day = 2018-01-03 }]

@@ -8,6 +8,7 @@ from gridhedge.kernels.base.arrays import Ints
 
 REFACTORING = 6.0  # the cost of loading a basis, in pivots
 MOST_BYTES = 1 << 28
+MANY_VARIABLES = 10_000  # from which bases are kept from the first call on
 FIRST_WAIT = 2  # calls, after which the slower start is tried again
 
 
@@ -32,7 +33,8 @@ class KeptBases:
         """The bases to start from, which the solve overwrites; or None if none are worth it."""
         own, other = self._pivots[True], self._pivots[False]
         self._from_own = False
-        if not 1.2 * REFACTORING < other < math.inf or count * variables > MOST_BYTES:
+        is_worth = other > 1.2 * REFACTORING if other < math.inf else variables >= MANY_VARIABLES
+        if not is_worth or count * variables > MOST_BYTES:
             return None
         if self._table is None:
             self._table = np.zeros((count, variables), np.int8)

@@ -105,7 +105,7 @@ def _largest(values: Floats, sign: float) -> float:
 
 
 @inner
-def _compute_duals(matrix: Matrix, factor: BasisFactor, lp: Simplex) -> None:
+def compute_duals(matrix: Matrix, factor: BasisFactor, lp: Simplex) -> None:
     for i in range(len(lp.basic)):
         lp.column[i] = lp.cost[lp.basic[i]]
     reduce_costs(matrix, factor, lp)
@@ -149,7 +149,7 @@ def set_primal_tolerance(lp: Simplex, forcing: float, largest: float) -> None:
 
 
 @inner
-def _compute_primal(matrix: Matrix, factor: BasisFactor, lp: Simplex, far: float) -> bool:
+def compute_primal(matrix: Matrix, factor: BasisFactor, lp: Simplex, far: float) -> bool:
     """Put each nonbasic variable on the bound that is dual feasible, and solve for z.
 
     Where that bound is `far` or more, the cost is shifted instead. Returns whether any was.
@@ -183,7 +183,7 @@ def _compute_primal(matrix: Matrix, factor: BasisFactor, lp: Simplex, far: float
 
 
 @inner
-def _far_bound(lp: Simplex) -> float:
+def far_bound(lp: Simplex) -> float:
     """Return the size from which a bound is far: from the forcing ones, and the nearest or 1."""
     forcing, nearest = 0.0, 1.0
     for j in range(len(lp.z)):
@@ -374,7 +374,7 @@ def _primal_pivots(matrix: Matrix, factor: BasisFactor, lp: Simplex) -> int:
 
 
 @inner
-def _perturb(lp: Simplex) -> None:
+def perturb(lp: Simplex) -> None:
     """Perturb the costs against dual degeneracy, which can make the dual method cycle."""
     for j in range(len(lp.z)):
         if lp.side[j] == AT_LOWER or lp.side[j] == AT_UPPER:
@@ -382,7 +382,7 @@ def _perturb(lp: Simplex) -> None:
 
 
 @inner
-def _refactor(matrix: Matrix, factor: BasisFactor, order: Ordering, lp: Simplex) -> None:
+def refactorise(matrix: Matrix, factor: BasisFactor, order: Ordering, lp: Simplex) -> None:
     """Refactorise the basis. A cold or singular one is replaced by the slack basis."""
     rows, variables = len(lp.basic), len(lp.z)
     while lp.scalars[STATE] == COLD or not factorise(matrix, factor, order, lp.basic):
@@ -404,23 +404,23 @@ def solve_lp(matrix: Matrix, factor: BasisFactor, order: Ordering, lp: Simplex) 
         if pivots > first + lp.scalars[PIVOT_LIMIT]:
             break
         if refactor:
-            _refactor(matrix, factor, order, lp)
+            refactorise(matrix, factor, order, lp)
         fresh = lp.scalars[STATE] != WARM or (refactor and not shifted)
         if fresh:
-            _compute_duals(matrix, factor, lp)
+            compute_duals(matrix, factor, lp)
             shifted, primal = False, False
             lp.scalars[STATE] = WARM
         status = OPTIMAL
         if not primal:
             if attempt % 8 == 7:
-                _perturb(lp)
+                perturb(lp)
                 shifted = True
-            shifted |= _compute_primal(matrix, factor, lp, np.inf)
-            if attempt == 0 and lp.scalars[LARGEST] and lp.scalars[LARGEST] >= _far_bound(lp):
-                shifted |= _compute_primal(matrix, factor, lp, _far_bound(lp))
+            shifted |= compute_primal(matrix, factor, lp, np.inf)
+            if attempt == 0 and lp.scalars[LARGEST] and lp.scalars[LARGEST] >= far_bound(lp):
+                shifted |= compute_primal(matrix, factor, lp, far_bound(lp))
             status = _dual_pivots(matrix, factor, lp)
         if status == OPTIMAL and shifted:
-            _compute_duals(matrix, factor, lp)
+            compute_duals(matrix, factor, lp)
             status = _primal_pivots(matrix, factor, lp)
             primal = True
         refactor = True

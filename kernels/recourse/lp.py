@@ -28,6 +28,7 @@ from gridhedge.kernels.lp.simplex_state import (
     new_simplex,
     start_from,
 )
+from gridhedge.kernels.lp.sparse_simplex import SPARSE_FROM, SparsePivots
 from gridhedge.kernels.lp.standard_form import fold
 from gridhedge.kernels.recourse.batch import Answers, record_one, solve_scenarios
 from gridhedge.kernels.recourse.bunching import MAX_DIMENSION, new_region
@@ -39,7 +40,8 @@ from gridhedge.kernels.solvers import Outcome, Program, Session, Solution, Solve
 from gridhedge.kernels.solvers.certificates import cost_unit
 from gridhedge.kernels.solvers.checks import widened
 
-LARGE = 20_000  # rows from which HiGHS's sparser pivots beat the kernel's
+LARGE = 20_000  # rows from which HiGHS's sparser pivots beat the kernel's dense ones
+VAST = 200_000  # rows from which its presolve beats the kernel's sparse pivots too
 VARIABLES_PER_COORDINATE = 8  # from which a search for the nearest scenario costs under a pivot
 ONE = np.ones(1)
 MAX_WORK = 5e7  # pivots × variables of one solve, which cannot be interrupted
@@ -246,6 +248,9 @@ class _Worker:
         self.reduced_lp = ReducedLP(self.matrix, self.lp) if reduces else None
         self.lp.scalars[PIVOT_LIMIT] = min(self.lp.scalars[PIVOT_LIMIT], MAX_WORK / len(self.lp.z))
         self.is_large = rows >= LARGE
+        self.sparse: SparsePivots | None = None
+        if SPARSE_FROM <= rows < VAST and not (self.varies or len(self.region.members)):
+            self.sparse = SparsePivots(self.matrix, self.factor, self.ordering, self.lp)
         self.session: Session | None = None
         self.deadline = np.inf
         self._each = 0.0  # seconds for a scenario, while the kernels are not compiled
@@ -257,9 +262,10 @@ class _Worker:
                 start = now()
                 self._by_solver(x, xi, variants, order[:1], out)
             order, self._each = order[1:], min(self._each or np.inf, now() - start)
-        if len(order) and not self.is_large:
-            reduces = self.reduced_lp and not out.bases[order[:1] if len(out.bases) else []].any()
-            (self._by_reduced if reduces else self._by_full)(x, xi, variants, order, out)
+        rest = self._by_sparse(x, xi, variants, order, out)
+        if len(rest) and not self.is_large:
+            reduces = self.reduced_lp and not out.bases[rest[:1] if len(out.bases) else []].any()
+            (self._by_reduced if reduces else self._by_full)(x, xi, variants, rest, out)
         self._by_solver(x, xi, variants, order[out.status[order] == UNSOLVED], out)
 
     def _by_solver(self, x: Floats, xi: Floats, variants: Ints, order: Ints, out: Answers) -> None:
@@ -286,6 +292,26 @@ class _Worker:
             solve_varying(*data, x, xi, variants, order, self.region, out, self.varying)
         else:
             solve_scenarios(*data, x, xi, variants, order, self.region, out)
+
+    def _by_sparse(self, x: Floats, xi: Floats, variants: Ints, order: Ints, out: Answers) -> Ints:
+        """Solve for as long as sparse pivots pay, and return the scenarios that are left."""
+        lp, without_bases = self.lp, out._replace(bases=out.bases[:0])
+        while len(order) and self.sparse and self.sparse.is_worthwhile:
+            k = order[0]
+            if load_one(self.folding, self.terms, self.now, lp, x, xi[k], variants[k]):
+                if len(out.bases) and out.bases[k].any():
+                    start_from(lp, out.bases[k])
+                    lp.weight[:] = 1.0
+                elif lp.scalars[STATE] == COLD:
+                    crash(self.matrix, self.folding, lp)
+                self.sparse.approach(self.deadline)
+                if not self.sparse.is_worthwhile:
+                    break
+            self._by_full(x, xi, variants, order[:1], without_bases)
+            if len(out.bases) and out.status[k] == OPTIMAL:
+                out.bases[k] = lp.side
+            order = order[1:]
+        return order
 
     def _by_reduced(self, x: Floats, xi: Floats, variants: Ints, order: Ints, out: Answers) -> None:
         small, lp, data = self.reduced_lp, self.lp, (self.folding, self.terms, self.now)

@@ -11,6 +11,8 @@ with ℓ = (P² + Q²) / v_far. The study key `law` says how that last equation 
 - "linearised": tangents around one operating point.
 - "conic": the SOCP relaxation, with ≥ for =.
 - "polyhedral": the Ben-Tal–Nemirovski approximation of that relaxation.
+
+The last three could burn power. So the limits that this would relieve hold for `CountedFlows`.
 """
 
 import itertools
@@ -22,6 +24,7 @@ from pydantic import Field
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.common.schema import NotNegative, Positive, Table
 from gridhedge.network.feeder.feeder import total_load_mva
+from gridhedge.network.flow_models.counted_flows import CountedFlows
 from gridhedge.network.flow_models.lindistflow import add_lindistflow
 from gridhedge.network.flow_models.linearised_losses import OperatingPoint, add_linearised_losses
 from gridhedge.network.flow_models.socp import add_socp_relaxation
@@ -29,6 +32,7 @@ from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.grid import Grid
 
 LOSS_PIECES = 6
+CURRENT_SIDES = 16  # at least, of the polygon that limits a reverse current under cones
 SQUARED = "p.u.²"
 
 
@@ -76,11 +80,12 @@ class FlowTable(Table):
         v_far = model.operate(count - 1, -np.inf)
         v = v_far.to(far, count) + feeder.source_voltage_pu**2 * (np.arange(count) == feeder.source)
         boost, lossy = _regulate(grid, v_far, high**2), self.law != "linear"
+        excess, highest = None, (high - margins.highest) ** 2
         if point:
-            carried = add_linearised_losses(grid, point)
+            carried, excess = add_linearised_losses(grid, point)
         elif lossy:
             error = None if self.law == "conic" else self.cone_error
-            carried = add_socp_relaxation(grid, v_far - boost, error)
+            carried, excess = add_socp_relaxation(grid, v_far - boost, error)
         else:
             carried = add_lindistflow(grid, high**2 if bound_flows else None)
         P, Q, lost_p, lost_q, drop = carried
@@ -96,9 +101,13 @@ class FlowTable(Table):
         model.require(
             "voltage drop", lines, v[near] - drop + boost - v_far, zero=True, unit=SQUARED
         )
+        counted = CountedFlows(grid, excess, v_far, highest) if excess else None
         for name, room in (
             (f"lowest voltage of {low:g} p.u.", v_far - (low + margins.lowest) ** 2),
-            (f"highest voltage of {high:g} p.u.", (high - margins.highest) ** 2 - v_far),
+            (
+                f"highest voltage of {high:g} p.u.",
+                highest - (counted.voltage() if counted else v_far),
+            ),
         ):
             model.require(name, grid.at_buses(far), room, kind="limit", unit=SQUARED)
         # A rating is a current, so with losses it is taken at the lowest voltage that a line sees.
@@ -109,7 +118,14 @@ class FlowTable(Table):
             np.minimum(np.sqrt(point.voltage), low)
             if point
             else np.full((1, count - 1), low if lossy else 1.0),
+            counted,
         )
+        if counted and grid.relaxed:
+            self._limit_reverse_current(grid, counted, low, high)
+        if counted and grid.export_room and grid.has_forced_injection:
+            name, room = grid.export_room
+            source = grid.at_buses(np.array([feeder.source]))
+            model.require(name, source, room - counted.burnt_in_all(), kind="limit")
         grid.voltage = v
         if lossy:  # variables of their own, for costs and yearly constraints to refer to
             grid.losses, grid.reactive_losses = model.operate(1, -np.inf), model.operate(1, -np.inf)
@@ -123,7 +139,9 @@ class FlowTable(Table):
                 grid.losses if lossy else _squares(grid, P) + _squares(grid, Q)
             )
 
-    def _limit_flows(self, grid: Grid, P: Affine, Q: Affine, voltage: Floats) -> None:
+    def _limit_flows(
+        self, grid: Grid, P: Affine, Q: Affine, voltage: Floats, counted: CountedFlows | None
+    ) -> None:
         """A polygon lies inside the circle P² + Q² ≤ S², and the box |P|, |Q| ≤ S around it."""
         present = grid.feeder.rating_mva
         rated, rating = np.flatnonzero(np.isfinite(present)), grid.added_rating
@@ -133,17 +151,43 @@ class FlowTable(Table):
             room = (most**2 - grid.relaxed.current[rated]) * (0.5 / most)
             grid.model.require("rating", grid.at_lines(rated), room, kind="limit", unit="MVA")
             rated = rated[grid.most_added_rating[rated] > 0]
+        least = present.copy()
         for other in grid.conductors:
+            least[other.lines] = np.minimum(least[other.lines], other.rating_mva)
             gain = (other.rating_mva - present[other.lines]) * other.chosen
             rating += gain.to(other.lines, len(present))
         rating = (rating[rated] + present[rated]) * (usable * voltage)[:, rated]
         sides = 4 if self.rating == "box" else self.rating_sides
         reach = 1.0 if self.rating == "box" else np.cos(np.pi / sides)
+        radius = least * usable * voltage.min(axis=0)
         for angle in 2 * np.pi * np.arange(sides // 2) / sides:
-            along = round(np.cos(angle), 15) * P[rated] + round(np.sin(angle), 15) * Q[rated]
             for sign in (1, -1):
-                room = reach * rating - sign * along
+                cos, sin = (sign * round(f(angle), 15) for f in (np.cos, np.sin))
+                along = cos * P + sin * Q
+                if counted:
+                    along -= counted.relief(cos, sin, counted.may_reach(cos, sin, sides, radius))
+                room = reach * rating - along[rated]
                 grid.model.require("rating", grid.at_lines(rated), room, kind="limit", unit="MVA")
+
+    def _limit_reverse_current(
+        self, grid: Grid, counted: CountedFlows, low: float, high: float
+    ) -> None:
+        """Add the backward faces of a polygon, whose size follows a chord of √v."""
+        assert grid.relaxed is not None
+        flows, sides = grid.relaxed, max(self.rating_sides, CURRENT_SIDES)
+        current = self.max_loading * (1 - grid.margins.rating) * grid.feeder.rating_mva
+        current[grid.most_added_rating > 0] = np.inf  # those have a whole polygon
+        bottom, top = low, high
+        for own in grid.regulators:  # the line ends before its regulator
+            bottom, top = min(bottom, low / (1 + own.reach)), max(top, high / (1 - own.reach))
+        magnitude = (flows.voltage + bottom * top) * (1 / (bottom + top))
+        for angle in 2 * np.pi * (np.arange(sides) + 0.5) / sides:
+            cos, sin = float(np.cos(angle)), float(np.sin(angle))
+            near = counted.may_reach(cos, sin, sides, bottom * current)
+            if len(lines := np.flatnonzero(near)):
+                along = cos * flows.P + sin * flows.Q - counted.relief(cos, sin, near)
+                room = np.cos(np.pi / sides) * current[lines] * magnitude[lines] - along[lines]
+                grid.model.require("rating", grid.at_lines(lines), room, kind="limit", unit="MVA")
 
 
 def _regulate(grid: Grid, v_far: Affine, highest: float) -> Affine:

@@ -10,6 +10,7 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.feeder.feeder import total_load_mva
+from gridhedge.network.flow_models.counted_flows import Excess
 from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.grid import Grid, RelaxedFlows
 
@@ -17,8 +18,10 @@ NEGLIGIBLE_FLOW = 2e-3  # of the feeder's load: the least that counts as a line'
 LIGHT, HEAVY = 0.25, 2.5  # the flows that a line's unit lies between, over its mean load
 
 
-def add_socp_relaxation(grid: Grid, voltage: Affine, error: float | None) -> list[Affine]:
-    """Return each line's P, Q, active and reactive loss, and drop in squared voltage.
+def add_socp_relaxation(
+    grid: Grid, voltage: Affine, error: float | None
+) -> tuple[list[Affine], Excess]:
+    """Return each line's P, Q, active and reactive loss, and drop in squared voltage; and its ℓ.
 
     `voltage` is squared, at the far end. Given an `error`, each cone is replaced by its
     Ben-Tal–Nemirovski outer approximation, with that relative error.
@@ -36,7 +39,8 @@ def add_socp_relaxation(grid: Grid, voltage: Affine, error: float | None) -> lis
         _tower(grid, apparent, apart, bound, levels)
     P, Q, squared, r, x = unit * p, unit * q, unit**2 * current, feeder.r_pu, feeder.x_pu
     grid.relaxed = RelaxedFlows(P, Q, squared, voltage)
-    return [P, Q, r * squared, x * squared, 2 * (r * P + x * Q) + (r**2 + x**2) * squared]
+    drop = 2 * (r * P + x * Q) + (r**2 + x**2) * squared
+    return [P, Q, r * squared, x * squared, drop], Excess(squared, (0 * r, 0 * r), r, x)
 
 
 def tower_levels(error: float) -> int:

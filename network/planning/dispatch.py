@@ -77,12 +77,12 @@ class Dispatcher:
         rule: Rule | None = None,
     ) -> None:
         self.x, self.threads, self.rule = x, threads, rule
-        self._study, self._point = study, point
+        self._study, self.point = study, point
 
     @cached_property
     def _model(self) -> _Model:
         """Built at the first use, since many a plan is never dispatched."""
-        grid = build_grid(self._study, self._point, ties=self.rule is None)
+        grid = build_grid(self._study, self.point, ties=self.rule is None)
         costs, slack = dict(grid.model.costs), dict(grid.model.slack)
         usual = np.append(np.abs(grid.parameters.mean()).mean(axis=0), 1.0)
         parts = ((part.value * usual[part.xi]).ravel() for part in costs.values())

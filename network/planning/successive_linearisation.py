@@ -192,7 +192,7 @@ def _with_status(solved: Solved, status: Status, message: str) -> Solved:
 
 def _fit(dispatcher: Dispatcher, number: int) -> tuple[Linearisation, OperatingPoint | None]:
     """Compare the model with the AC power flow of its own dispatch, which is the next point."""
-    grid = dispatcher.grid
+    grid, last = dispatcher.grid, dispatcher.point
     run = dispatcher.run(grid.parameters.mean().reshape(1, -1))
     if run is None or not run.flow.converged.all():
         return Linearisation(number, False, None, None), None
@@ -200,4 +200,7 @@ def _fit(dispatcher: Dispatcher, number: int) -> tuple[Linearisation, OperatingP
     loss = float(np.max(np.abs(modelled - true) / np.maximum(true, 0.05 * true.max() + 1e-12)))
     voltage = float(np.abs(np.sqrt(run.value(grid.voltage)[0]) - run.flow.voltage_pu).max())
     fit = Linearisation(number, loss <= LOSS_ERROR and voltage <= VOLTAGE_ERROR, loss, voltage)
-    return fit, point_of(dispatcher.feeder, run.flow, run.ratio)
+    is_fine = bool(last and last.is_fine) or (
+        loss > LOSS_ERROR and (voltage <= VOLTAGE_ERROR or number > LOOSE_ROUNDS)
+    )
+    return fit, replace(point_of(dispatcher.feeder, run.flow, run.ratio), is_fine=is_fine)

@@ -14,6 +14,8 @@ from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.days import HOURS
 from gridhedge.network.model.uncertain_parameters import Parameters
 
+MOST_DAYS = 100  # beyond which the spacing is at most 1 % of a range, and not worth a slower solve
+
 
 def auto_ball(parameters: Parameters, margin: float | None) -> tuple[Wasserstein, str]:
     """Return the ball, and a description of its support. A `margin` replaces the rule for that.
@@ -42,7 +44,9 @@ def auto_ball(parameters: Parameters, margin: float | None) -> tuple[Wasserstein
     # Means of days can leave the days' range by a rounding error.
     box = Box(np.minimum(lower, samples.min(axis=0)), np.maximum(upper, samples.max(axis=0)))
     # With probability 1 / (n + 1), each parameter moves by 1 / (n − 1) in one hour of 24.
-    radius = np.count_nonzero((high > low).any(axis=0)) * len(low) / HOURS / (days**2 - 1)
+    radius = int((high > low).any(axis=0).sum()) * len(low) / HOURS / (days**2 - 1)
+    if margin is None and days > MOST_DAYS:
+        radius, words = 0.0, f"no hedge above {MOST_DAYS} real days ({days} here)"
     scale = np.tile(1 / np.where(spans > 0, spans, 1.0), len(low))
     return Wasserstein(samples, radius, box, weights=timeline.weights, scale=scale), words
 

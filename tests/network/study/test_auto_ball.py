@@ -97,11 +97,10 @@ def test_clusters_take_the_ball_of_their_real_days_and_keep_their_weights(tmp_pa
     assert sorted(ball.weights) == pytest.approx([0.25, 0.75])
 
 
-def test_a_year_of_days_leaves_almost_no_ball(tmp_path):
-    columns = noise(365)
-    ball = ball_of(tmp_path, columns)
-    assert ball.radius < 1e-5
-    assert np.all(ball.support.upper < columns["home"].reshape(-1, 24).max(axis=0) + 0.003)
+def test_many_days_leave_no_ball_unless_a_margin_is_given(tmp_path):
+    assert ball_of(tmp_path, noise(100)).radius == pytest.approx(1 / (99 * 101))
+    assert ball_of(tmp_path, noise(101)).radius == 0
+    assert ball_of(tmp_path, noise(101), uncertainty__support_margin=0.1).radius > 0
 
 
 def test_days_that_all_agree_give_no_ball(tmp_path):

@@ -55,11 +55,12 @@ def short_day(hours: int, changes: dict[str, Any] | None = None) -> Study:
     fields = {name: getattr(old, name)[own] for name in ("year", "typical", "mean")}
     fields |= {name: getattr(old, name)[own] for name in ("load_level", "price_level")}
     fields |= {name: getattr(old, name)[:, own] for name in ("history", "held_out", "samples")}
+    of_day = np.eye(hours)[:, np.arange(24).clip(max=hours - 1)]  # a replay needs every hour
     timeline = replace(
         old,
         labels=tuple(old.labels[hour] for hour in own),
         hours=old.hours[own] * 24 / hours,
-        of_day=old.of_day[:hours],
+        of_day=of_day / of_day.sum(axis=1, keepdims=True),
         **fields,
     )
     return replace(study, _timeline=timeline)

@@ -58,7 +58,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Reading:
+class FeederRead:
     feeder: Feeder
     notes: list[str]
     rating_share: Floats  # for each line, what its worse winding leaves of a nameplate rating
@@ -134,11 +134,11 @@ def warn_of(source: Source, notes: list[str]) -> None:
         warnings.warn(f"{_label(source)}: {note}", stacklevel=3)
 
 
-def read_with_notes(source: Source, options: Options) -> Reading:
+def read_with_notes(source: Source, options: Options) -> FeederRead:
     if isinstance(source, str) and source in BUNDLED_FEEDERS:
         options.only("a bundled feeder")
         feeder = _at_voltage(_read_bundled(locate(source, BUNDLED_FEEDERS)), options, 1.0)
-        return Reading(feeder, [], np.ones(len(feeder.r_pu)))
+        return FeederRead(feeder, [], np.ones(len(feeder.r_pu)))
     if isinstance(source, Mapping):
         with _about(source):
             options.only("a pandapower network", "source_bus")
@@ -148,7 +148,7 @@ def read_with_notes(source: Source, options: Options) -> Reading:
     with _about(source):
         feeder, lines = assemble(raw, options.source_bus)
         feeder = _at_voltage(feeder, options, raw.source_ratio)
-    return Reading(feeder, raw.notes, np.array([line.rating_share for line in lines]))
+    return FeederRead(feeder, raw.notes, np.array([line.rating_share for line in lines]))
 
 
 def _at_voltage(feeder: Feeder, options: Options, source_ratio: float) -> Feeder:

@@ -159,7 +159,7 @@ class Timeline:
         return replace(
             self,
             labels=tuple(self.labels[period] for period in planned),
-            hours=self.hours[planned] / self.length,
+            hours=self.hours[planned] * self.of_day[planned, hour],
             length=step_hours,
             by_hour=False,
             of_day=np.eye(HOURS)[hour],

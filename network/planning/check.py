@@ -35,7 +35,7 @@ def expected_seconds(study: Study) -> float:
     return float((replayed + dispatched) * len(study.feeder.buses) * (timeline.year[-1] + 1))
 
 
-class Check:
+class PlanCheck:
     """Each step runs at most once, and raises `OutOfTime` at the clock's limit.
 
     After `in_sample`, `passes_ac` says whether the model's own dispatch passes an AC limit, and
@@ -43,7 +43,9 @@ class Check:
     sample and period.
     """
 
-    def __init__(self, study: Study, solved: Solved, clock: Clock, earlier: "Check | None") -> None:
+    def __init__(
+        self, study: Study, solved: Solved, clock: Clock, earlier: "PlanCheck | None"
+    ) -> None:
         assert solved.dispatcher is not None
         self.study, self.solved, self.clock, self.own = study, solved, clock, solved.dispatcher
         self.training: Operation | None = None

@@ -301,6 +301,8 @@ def _as_model(study: Study, model: str) -> tuple[Study, list[str]]:
     keys: dict[str, Any] = {"model": model}
     if model != "stochastic":
         keys["cvar_weight"] = 0.0
+    if model == "mean_shift" and own.radius == "auto":  # which chooses only a Wasserstein ball
+        own, keys["radius"] = own.model_copy(update={"radius": None}), None
     if model in ("wasserstein", "mean_shift") and own.radius is None and own.confidence is None:
         has_other = model == "mean_shift" and {own.radius_inf, own.confidence_inf} != {None}
         if not (has_other or set(SIZES[model]) & set(study.tables.compare.tune)):

@@ -14,7 +14,7 @@ from gridhedge.formulations.results.result import Callback, Iteration, Status
 from gridhedge.formulations.runtime.clock import Clock, OutOfTime
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.network.assets.storage import Battery
-from gridhedge.network.planning.check import Check, expected_seconds
+from gridhedge.network.planning.check import PlanCheck, expected_seconds
 from gridhedge.network.planning.conic_refinement import three_steps
 from gridhedge.network.planning.successive_linearisation import Solved, solve_study
 from gridhedge.network.planning.until_policies import UntilPolicies
@@ -83,7 +83,7 @@ class Mender:
         self.first, self.executor, self._bounds = study, executor, bounds
         self._callback, self.is_cancelled = callback, False
         self.clock, self.solves = Clock(study.tables.solver.time_limit_s), 0
-        self.check: Check | None = None
+        self.check: PlanCheck | None = None
         self.refused: Solved | None = None
         self.doubt: str | None = None
         self._partition = self._next_partition = Partition.of(study)
@@ -154,7 +154,7 @@ class Mender:
 
     def _accept(self, study: Study, solved: Solved) -> bool:
         """Take a plan as the one to report, unless the same model has had a better one."""
-        old, new = self.check, Check(study, solved, self.clock, self.check)
+        old, new = self.check, PlanCheck(study, solved, self.clock, self.check)
         if old and old.study is study:
             bounds = [own.result.upper_bound for own in (old.solved, solved)]
             if solved.result.status == Status.STOPPED and bounds[1] > bounds[0]:
@@ -188,7 +188,7 @@ class Mender:
                 changed = self._diagnosis(check)
         return changed
 
-    def _diagnosis(self, check: Check) -> Study | None:
+    def _diagnosis(self, check: PlanCheck) -> Study | None:
         study, log, old = check.study, check.log, self._partition
         in_sample, may_mend = study.split[0], study.tables.replay.mend
         changed, self.doubt, self._next_partition = study, None, old
@@ -223,7 +223,7 @@ class Mender:
             self.doubt = "the replay of the training days costs more than the model expects"
         return None if changed is study else changed
 
-    def _excess_cost(self, check: Check, places: Ints) -> Floats:
+    def _excess_cost(self, check: PlanCheck, places: Ints) -> Floats:
         """What each in-sample day costs beyond its cluster, where 1 is the tolerance of all.
 
         Losses that the flow model leaves out are no reason to split a cluster, and do not count.
@@ -254,7 +254,7 @@ def _has_free_charge(study: Study) -> bool:
     )
 
 
-def _other_causes(check: Check, days: Ints) -> Study:
+def _other_causes(check: PlanCheck, days: Ints) -> Study:
     """A battery that refills at midnight is a wrong result in any format. Then come the losses."""
     study, log = check.study, check.log
     if _has_free_charge(study):

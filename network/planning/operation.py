@@ -137,7 +137,7 @@ class Operation:
         return found
 
 
-class Run(Protocol):
+class Dispatched(Protocol):
     """A dispatch by row and period, whose power flow has one case for each such pair."""
 
     @property
@@ -151,7 +151,7 @@ class Run(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """What each row and period of a `Run` stands for."""
+    """What each row and period of a `Dispatched` stands for."""
 
     hours: Floats
     year: Ints  # by period
@@ -223,7 +223,7 @@ class Totals:
         self._violations: dict[str, Violation] = {}
         self._supply, self._ends = np.zeros(4), np.full((2, len(feeder.buses)), np.nan)
 
-    def add(self, run: Run, weighting: Weighting, unserved: Mask) -> None:
+    def add(self, run: Dispatched, weighting: Weighting, unserved: Mask) -> None:
         """`unserved` flags where the dispatch itself must violate a limit."""
         grid, hours, sums = self.grid, weighting.hours, self._sums
         for name in dict.fromkeys(rows.name for rows, _ in run.violated):
@@ -261,7 +261,7 @@ class Totals:
         sums["unserved_scenarios"] += self._case_share(weighting, unserved)
         self._add_flow(run, weighting)
 
-    def _add_flow(self, run: Run, weighting: Weighting) -> None:
+    def _add_flow(self, run: Dispatched, weighting: Weighting) -> None:
         grid, feeder, sums, flow = self.grid, self.feeder, self._sums, run.flow
         hours = weighting.hours.ravel()
         seen = np.vstack([self._ends, flow.voltage_pu[hours > 0]])

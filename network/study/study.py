@@ -67,9 +67,9 @@ class Study:
     _history: Days  # every whole day of the series
     _days: Days
     _timeline: Timeline
-    _series: Intervals
-    _split: tuple[Days, Days | None]  # into the days in sample and those held out
-    _margins: Margins
+    _series: Any = None
+    _split: Any = None  # into the days in sample and those held out
+    _margins: Any = None
     path, tables = Alias[Path]("_path"), Alias[StudyFile]("_file")
     history, training_days = Alias[Days]("_history"), Alias[Days]("_days")
     timeline, margins = Alias[Timeline]("_timeline"), Alias[Margins]("_margins")

@@ -12,6 +12,7 @@ from gridhedge.network.study.study import Study
 
 COSTLIER = 0.02  # by which the replay may cost more than the model, beside its losses
 LOSS_PRICE = 1.5  # as a multiple of the mean cost of energy, which is below the marginal one
+HEAVY_LOSSES = 0.05
 LOST_PEAK = 0.01
 
 
@@ -52,6 +53,11 @@ def replay_warnings(
         yield (
             f"Replay: the plan costs {replay.cost:,.2f} on the real data, and not"
             f" {result.objective:,.2f}.{remedy * (not replay.failed_days)}"
+        )
+    elif left_out > HEAVY_LOSSES * replay.load_mwh > 0 and study.tables.flow.law == "linear":
+        yield (
+            f"Replay: the lines lose {left_out / replay.load_mwh:.1%} of the load, which the model"
+            ' leaves out. With flow.law = "linearised" the plan would allow for that.'
         )
 
 

@@ -195,7 +195,7 @@ class Mender:
         if may_mend and check.passes_ac:
             changed = replace(study, _margins=check.margins)
             self.doubt = "its dispatch in the model passes an AC limit"
-        if not (can_join(study) and check.rates and check.training):
+        if not can_join(study):
             return None if changed is study else changed
         places = np.searchsorted(study.history.labels, in_sample.labels)
         failure, alone = log.by_day(log.failure, places, worst=True), old.is_alone
@@ -217,7 +217,8 @@ class Mender:
         if may_mend and new.size() > old.size():
             days, self._next_partition = new.training(in_sample, study.series.step)[0], new
             changed = with_days(changed, in_sample, study.split[1], days)
-        if may_mend and failure.any():
+        beside = study.series.day.clip(0, len(study.history) - 1)  # part days fail, but cannot join
+        if may_mend and log.failure[np.isin(beside, places)].any():
             self.doubt = "it passes a limit in the replay of the training days"
         elif may_mend and is_costly[0]:
             self.doubt = "the replay of the training days costs more than the model expects"
@@ -229,6 +230,8 @@ class Mender:
         Losses that the flow model leaves out are no reason to split a cluster, and do not count.
         """
         study, log, timeline = check.study, check.log, check.study.timeline
+        if (check.worst if timeline.own_periods else check.training) is None:
+            return np.zeros(len(places))
         rates = np.concatenate(check.rates)[:, np.isin(timeline.year, log.years)]
         count = len(study.training_days)
         if timeline.own_periods:

@@ -56,7 +56,7 @@ SPARSE_FROM = 2000  # rows from which these pivots are worth a try
 DENSE = 0.12  # the most nonzeros in a pivot's row and column, as a share of the variables
 MAX_UPDATES = 500
 PIVOTS_PER_ROW = 5  # after which a solve has stalled
-ENTRIES = 5  # of the factor with its updates, over those of the matrix
+ENTRIES = 2  # of the factor with its updates, over those of the matrix
 
 # Slots of Workspace.tally, and the stages of a solve.
 STAGE, WORK = 0, 1

@@ -248,6 +248,7 @@ class _Worker:
         self.reduced_lp = ReducedLP(self.matrix, self.lp) if reduces else None
         self.lp.scalars[PIVOT_LIMIT] = min(self.lp.scalars[PIVOT_LIMIT], MAX_WORK / len(self.lp.z))
         self.is_large = rows >= LARGE
+        self._from_neighbour = np.inf  # the usual sparse pivots from another scenario's basis
         self.sparse: SparsePivots | None = None
         if SPARSE_FROM <= rows < VAST and not (self.varies or len(self.region.members)):
             self.sparse = SparsePivots(self.matrix, self.factor, self.ordering, self.lp)
@@ -295,16 +296,22 @@ class _Worker:
 
     def _by_sparse(self, x: Floats, xi: Floats, variants: Ints, order: Ints, out: Answers) -> Ints:
         """Solve for as long as sparse pivots pay, and return the scenarios that are left."""
-        lp, without_bases = self.lp, out._replace(bases=out.bases[:0])
+        lp, without_bases, is_near = self.lp, out._replace(bases=out.bases[:0]), True
         while len(order) and self.sparse and self.sparse.is_worthwhile:
             k = order[0]
             if load_one(self.folding, self.terms, self.now, lp, x, xi[k], variants[k]):
-                if len(out.bases) and out.bases[k].any():
+                is_cold, before = lp.scalars[STATE] == COLD, lp.scalars[PIVOTS]
+                if from_own := bool((is_near or is_cold) and len(out.bases) and out.bases[k].any()):
                     start_from(lp, out.bases[k])
                     lp.weight[:] = 1.0
-                elif lp.scalars[STATE] == COLD:
+                elif is_cold:
                     crash(self.matrix, self.folding, lp)
                 self.sparse.approach(self.deadline)
+                pivots = lp.scalars[PIVOTS] - before
+                if from_own:  # after a long step in x, the scenario before is the better start
+                    is_near = pivots <= 1.5 * self._from_neighbour
+                elif not is_cold:
+                    self._from_neighbour = 0.5 * (pivots + min(self._from_neighbour, 4 * pivots))
                 if not self.sparse.is_worthwhile:
                     break
             self._by_full(x, xi, variants, order[:1], without_bases)

@@ -15,6 +15,7 @@ from gridhedge.formulations.recourse.dantzig_wolfe import (
 )
 from gridhedge.formulations.recourse.evaluator import Recourse
 from gridhedge.formulations.results.decision_rule import Rule
+from gridhedge.formulations.runtime.clock import Clock
 from gridhedge.kernels.base.arrays import Floats, Mask
 from gridhedge.network.feeder.feeder import Feeder
 from gridhedge.network.feeder.power_flow import PowerFlow, power_flow
@@ -77,7 +78,7 @@ class Dispatcher:
         rule: Rule | None = None,
     ) -> None:
         self.x, self.threads, self.rule = x, threads, rule
-        self._study, self.point = study, point
+        self._study, self.point, self._clock = study, point, Clock()
 
     @cached_property
     def _model(self) -> _Model:
@@ -113,8 +114,13 @@ class Dispatcher:
     def feeder(self) -> Feeder:
         return self.grid.built(self.x)
 
-    def run(self, scenarios: Floats) -> Dispatch | None:
-        """None if some period is infeasible even with the network's limits relaxed."""
+    def run(self, scenarios: Floats, clock: Clock | None = None) -> Dispatch | None:
+        """None if some period is infeasible even with the network's limits relaxed.
+
+        Raises `OutOfTime` once `clock` has run out.
+        """
+        self._clock = clock or Clock()
+        self._clock.check()
         periods, count, feeder = len(self.grid.timeline.hours), len(scenarios), self.feeder
         xi, violated = scenarios.reshape(count, periods, len(self.grid.parameters)), []
         if self.rule:
@@ -124,7 +130,8 @@ class Dispatcher:
             for _, short in violated:
                 feasible &= ~short.any(axis=2)
         else:
-            y, feasible = self._least_cost(self._apart, scenarios)
+            found = self._by_periods(scenarios)
+            y, feasible = found or self._least_cost(self._apart, scenarios)
             if not feasible.all():
                 failed = ~feasible.all(axis=1)
                 soft = self._least_cost(self._soft, scenarios[failed])[0]
@@ -153,6 +160,7 @@ class Dispatcher:
 
     def _least_cost(self, recourse: Recourse, scenarios: Floats) -> tuple[Floats, Mask]:
         """y by scenario and period, and whether the period's block is feasible."""
+        recourse.clock = self._clock
         batch = recourse.solve(self.x, *recourse.pairs(scenarios), recourse=True)
         lengths = np.array(list(map(len, recourse.blocks.periods)))
         order = np.argsort(np.concatenate(recourse.blocks.periods))
@@ -160,6 +168,28 @@ class Dispatcher:
         y = batch.recourse.reshape(len(scenarios), len(lengths), lengths.max(), -1)
         place = order - (np.cumsum(lengths) - lengths)[block]
         return y[:, block, place], np.isfinite(batch.cost).reshape(len(scenarios), -1)[:, block]
+
+    def _by_periods(self, scenarios: Floats) -> tuple[Floats, Mask] | None:
+        """The dispatch of each period alone, which is far faster, if it meets the daily rows."""
+        if self._unchained is None:
+            return None
+        y, feasible = self._least_cost(self._unchained, scenarios)
+        rows = self.grid.model.without_links(self.problem).linking
+        assert rows is not None
+        room = rows.F @ y.reshape(len(y), -1).T + (rows.E @ self.x + rows.e)[:, None]
+        missed = np.where(rows.equality[:, None], np.abs(room), -room)
+        if feasible.all() and np.all(missed <= LINK_TOLERANCE):
+            return y, feasible
+        self._unchained = None
+        return None
+
+    @cached_property
+    def _unchained(self) -> Recourse | None:
+        """It is worth a try if the plan builds none of the storage on offer."""
+        stores = self.grid.stores
+        if not stores or any(own.capacity.of_plan(self.x).any() for own in stores):
+            return None
+        return Recourse(find_blocks(self.problem.changed(linking=None)), self.threads)
 
     def _without_yearly_rows(self, problem: TwoStage) -> Recourse:
         return Recourse(find_blocks(self.grid.model.without_links(problem)), self.threads)

@@ -14,7 +14,7 @@ import numpy as np
 
 from gridhedge.formulations.api.solve import solve
 from gridhedge.formulations.results.result import Callback, Iteration, Result, Status
-from gridhedge.formulations.runtime.clock import Clock
+from gridhedge.formulations.runtime.clock import Clock, OutOfTime
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.kernels.base.jit import thread_count
 from gridhedge.network.common.schema import about
@@ -31,6 +31,7 @@ LOOSE_GAP = 0.02  # the first plans serve only to move the point
 LOOSE_ROUNDS = 2
 LONG_PROOF = 150  # iterations after a new plan, from which the point moves to it first
 SPARE_ROUNDS = 3  # the last ones, which are never cut short
+MOVES = 5  # of the point between two solves
 LOSS_ERROR = 0.01
 VOLTAGE_ERROR = 5e-4  # p.u.
 CUT_SHORT = "stopped before the successive linearisation had converged"
@@ -146,13 +147,18 @@ def _rounds(
             return Solved(own, result)
         return Solved(own, result, Dispatcher(study, own.point, result.x, threads, result.rule))
 
-    formulation = formulate(study, _earlier_point(earlier, study))
+    points, point = _Points(study, threads, clock), _earlier_point(earlier, study)
+    formulation = formulate(study, point)
     start = earlier_plan(earlier, formulation)
-    gap = settings.gap if formulation.point is None else loose
+    if point and start is not None and not formulation.rule:
+        with clock.limited(clock.share(0.25)):
+            moved = points.for_plan(start, point)
+        formulation = formulation if moved is point else formulate(study, moved)
+    gap = settings.gap if formulation.point is None or points.has_settled else loose
     for number in range(1, ROUNDS + 1):
         may_move = start is not None and number < ROUNDS - SPARE_ROUNDS
         watch = _NewPlan(callback)
-        own = watch if may_move else callback
+        own = watch if may_move and formulation.point else callback
         until = UntilPolicies(own)  # the bounds hold only for this operating point
         solved = run(formulation, start, gap, until if formulation.point else own)
         solved = replace(solved, result=until.finished(solved.result))
@@ -161,24 +167,73 @@ def _rounds(
             # The losses before planning may be all that violates a yearly limit.
             guide = run(formulation.without_yearly_rows(), None, loose, callback)
             if guide.dispatcher:
-                point = _fit(guide.dispatcher, number)[1]
+                point = points.fit(guide.dispatcher, number)[1]
                 formulation, start = formulate(study, point or formulation.point), guide.result.x
                 continue
         if solved.dispatcher is None or formulation.point is None:
             yield solved
             return
-        fit, point = _fit(solved.dispatcher, number)
-        solved = replace(solved, linearisation=fit)
-        yield _with_status(solved, Status.STOPPED, CUT_SHORT) if watch.has_stopped else solved
-        is_final = gap == settings.gap and (fit.settled or not point)
-        if is_final and until.has_stopped and clock.left() != 0:
-            again = run(formulation, solved.result.x, gap, callback)
+        fit, point = points.fit(solved.dispatcher, number)
+        is_unchecked = fit.loss_error is None and clock.left() == 0
+        solved = replace(solved, linearisation=None if is_unchecked else fit)
+        is_stopped = solved.result.status == Status.STOPPED and not watch.has_stopped
+        is_late = clock.left() == 0 and not is_stopped
+        is_tight = gap == settings.gap or _is_within(solved.result, settings.gap)
+        is_final = is_tight and (fit.settled or not (point or is_late))
+        is_cut_short = watch.has_stopped or (is_late and not is_final)
+        yield _with_status(solved, Status.STOPPED, CUT_SHORT) if is_cut_short else solved
+        if is_final and until.has_stopped and not is_late:
+            again = run(formulation, solved.result.x, settings.gap, callback)
             if again.dispatcher:
-                yield replace(again, linearisation=_fit(again.dispatcher, number)[0])
-        if (is_final or solved.result.status == Status.STOPPED) and not watch.has_stopped:
+                yield replace(again, linearisation=points.fit(again.dispatcher, number)[0])
+        if is_stopped or is_late or (is_final and not watch.has_stopped):
             return
-        gap = settings.gap if fit.settled or number >= LOOSE_ROUNDS else gap
-        formulation, start = formulate(study, point or formulation.point), solved.result.x
+        start = solved.dispatcher.x
+        if point and not fit.settled:
+            if not solved.dispatcher.rule:
+                point = points.for_plan(start, point)
+            formulation = formulate(study, point)
+        gap = settings.gap if points.has_settled or number >= LOOSE_ROUNDS else gap
+
+
+class _Points:
+    """Compares the model with the AC power flow of its own dispatch, which is the next point."""
+
+    def __init__(self, study: Study, threads: int, clock: Clock) -> None:
+        self.study, self.threads, self.clock = study, threads, clock
+        self._last: tuple[Dispatcher, Linearisation, OperatingPoint | None] | None = None
+
+    @property
+    def has_settled(self) -> bool:
+        return self._last is not None and self._last[1].settled
+
+    def for_plan(self, x: Floats, point: OperatingPoint) -> OperatingPoint:
+        """Move the point until it suits a plan, which costs far less than a solve for each move."""
+        for _ in range(MOVES):
+            fit, moved = self.fit(Dispatcher(self.study, point, x, self.threads), 0)
+            if fit.settled or moved is None:
+                break
+            point = moved
+        return point
+
+    def fit(
+        self, dispatcher: Dispatcher, number: int
+    ) -> tuple[Linearisation, OperatingPoint | None]:
+        """There is no next point if the AC power flow has no solution, or if the time is up."""
+        last = self._last and self._last[0]
+        is_same_plan = last is not None and np.array_equal(last.x, dispatcher.x)
+        if not (is_same_plan and last and last.point is dispatcher.point and not dispatcher.rule):
+            try:
+                found = _fit(dispatcher, self.clock, is_same_plan or number > LOOSE_ROUNDS)
+            except OutOfTime:
+                found = Linearisation(0, False, None, None), None
+            self._last = dispatcher, *found
+        assert self._last is not None
+        return replace(self._last[1], rounds=number), self._last[2]
+
+
+def _is_within(result: Result, gap: float) -> bool:
+    return result.upper_bound - result.lower_bound <= gap * abs(result.upper_bound) < math.inf
 
 
 def _has_less(new: Solved, old: Solved) -> bool:
@@ -190,17 +245,18 @@ def _with_status(solved: Solved, status: Status, message: str) -> Solved:
     return replace(solved, result=replace(solved.result, status=status, message=message))
 
 
-def _fit(dispatcher: Dispatcher, number: int) -> tuple[Linearisation, OperatingPoint | None]:
-    """Compare the model with the AC power flow of its own dispatch, which is the next point."""
-    grid, last = dispatcher.grid, dispatcher.point
-    run = dispatcher.run(grid.parameters.mean().reshape(1, -1))
+def _fit(
+    dispatcher: Dispatcher, clock: Clock, may_refine: bool
+) -> tuple[Linearisation, OperatingPoint | None]:
+    clock.check()
+    grid = dispatcher.grid
+    run = dispatcher.run(grid.parameters.mean().reshape(1, -1), clock)
     if run is None or not run.flow.converged.all():
-        return Linearisation(number, False, None, None), None
+        return Linearisation(0, False, None, None), None
     true, modelled = run.flow.loss_mw, run.value(grid.losses).ravel()
     loss = float(np.max(np.abs(modelled - true) / np.maximum(true, 0.05 * true.max() + 1e-12)))
     voltage = float(np.abs(np.sqrt(run.value(grid.voltage)[0]) - run.flow.voltage_pu).max())
-    fit = Linearisation(number, loss <= LOSS_ERROR and voltage <= VOLTAGE_ERROR, loss, voltage)
-    is_fine = bool(last and last.is_fine) or (
-        loss > LOSS_ERROR and (voltage <= VOLTAGE_ERROR or number > LOOSE_ROUNDS)
-    )
+    fit = Linearisation(0, loss <= LOSS_ERROR and voltage <= VOLTAGE_ERROR, loss, voltage)
+    was_fine = dispatcher.point is not None and dispatcher.point.is_fine
+    is_fine = was_fine or (may_refine and loss > LOSS_ERROR)
     return fit, replace(point_of(dispatcher.feeder, run.flow, run.ratio), is_fine=is_fine)

@@ -28,6 +28,8 @@ from gridhedge.kernels.base.arrays import Floats
 
 PROBES = 16  # random roundings, whose cuts show which columns are alike
 VERTEX_TRIES = 3  # infeasible master solutions, after which an interior point is tried
+STEP = 0.5  # from the core point towards the master's solution
+WARM_STEP = 0.25  # the same from a warm start, whose cuts are mostly needed close by
 ROUNDS = 2  # of cuts at a fractional node
 HEURISTIC_SHARE = 0.25  # of all work
 PATIENCE = 0.3  # seconds without progress
@@ -85,7 +87,11 @@ def _relax(separator: Separator, fallbacks: _Fallbacks) -> Floats | None:
     """
     state, master = separator.state, separator.master
     core: Floats | None = None
-    best, step, last, misses = math.inf, 0.5, -math.inf, 0
+    best, usual, last, misses = math.inf, STEP, -math.inf, 0
+    if (plan := state.candidate) and plan.x.tobytes() == state.preferred:
+        core, best, usual = plan.x, plan.value, WARM_STEP
+        separator.calibrate(core, best)
+    step = usual
     while True:
         separator.prove(only_if_late=True)
         relaxed = master.solve()
@@ -103,7 +109,7 @@ def _relax(separator: Separator, fallbacks: _Fallbacks) -> Floats | None:
         for x in (*between, relaxed.x):
             value, progress = separator.separate(relaxed, x)
             if value < best:
-                separator.inner = x if core is None else separator.inner
+                separator.inner = x if separator.inner is None else separator.inner
                 core, best = x, value
                 separator.calibrate(x, value)
             if progress:
@@ -111,7 +117,7 @@ def _relax(separator: Separator, fallbacks: _Fallbacks) -> Floats | None:
         else:
             if not separator.widen(relaxed):
                 return relaxed.x if core is None else core
-        step, last = min(step + 0.1, 1.0) if relaxed.bound <= last else 0.5, relaxed.bound
+        step, last = min(step + 0.1, 1.0) if relaxed.bound <= last else usual, relaxed.bound
 
 
 def _root(separator: Separator, core: Floats) -> Node:

@@ -28,7 +28,7 @@ class Days:
     Attributes
     ----------
     values : ndarray, shape (days, 24, columns)
-        Hourly means, in the units of the series.
+        Hourly means, in the units of the series. A study may have several for each hour.
     columns : tuple of str
         The names along the last axis.
     labels : tuple of str
@@ -62,7 +62,8 @@ class Days:
     group: Ints | None = None  # for the means of clusters: which one each original day is in
 
     def __post_init__(self) -> None:
-        shape = (len(self.labels), HOURS, len(self.columns))
+        per_hour = max(self.values.shape[1] // HOURS, 1) if self.values.ndim == 3 else 1
+        shape = (len(self.labels), HOURS * per_hour, len(self.columns))
         if self.values.shape != shape or not np.isfinite(self.values).all():
             raise ValueError(f"values must be finite, of shape (labels, hours, columns) = {shape}")
         shares = np.all(self.weights > 0) and abs(self.weights.sum() - 1) <= 1e-9
@@ -82,6 +83,11 @@ class Days:
             weights=weights / weights.sum(),
             group=None,
         )
+
+    def clock_time(self, step: int) -> str:
+        """When one of a day's values starts."""
+        minutes = step * 60 * HOURS // self.values.shape[1]
+        return f"{minutes // 60:02}:{minutes % 60:02}"
 
     def column(self, name: str) -> Floats:
         """The values of one column, by day and hour."""
@@ -136,10 +142,10 @@ def at_offset(frame: pd.DataFrame, hours: float) -> Intervals:
     return on_clock(frame, round(HOUR * hours), f"utc_offset_hours = {hours:g}")
 
 
-def days_of(intervals: Intervals) -> Days:
+def days_of(intervals: Intervals, steps: int = HOURS) -> Days:
     count = len(intervals.dates)
     return Days(
-        values=intervals.hourly(),
+        values=intervals.means(steps),
         columns=intervals.columns,
         labels=tuple(np.datetime_as_string(intervals.dates.astype("datetime64[D]")).tolist()),
         weights=np.full(count, 1 / count),

@@ -60,6 +60,7 @@ def short_day(hours: int, changes: dict[str, Any] | None = None) -> Study:
         old,
         labels=tuple(old.labels[hour] for hour in own),
         hours=old.hours[own] * 24 / hours,
+        start=old.start[:hours],
         of_day=of_day / of_day.sum(axis=1, keepdims=True),
         **fields,
     )

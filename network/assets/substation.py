@@ -82,18 +82,20 @@ class Connection(Table):
     def _refuse_arbitrage(self, grid: Grid) -> None:
         """Selling above the buying price would make the problem unbounded below."""
 
+        days = grid.parameters.history
+
         def hourly(price: Price) -> Floats:
-            days = grid.parameters.history
             if isinstance(price, str):
                 return days.column(price)
-            return np.broadcast_to(price, days.values.shape[:2])
+            each = np.repeat(price, days.values.shape[1] // np.size(price))
+            return np.broadcast_to(each, days.values.shape[:2])
 
         buy, sell = hourly(self.buy_per_mwh), hourly(self.sell_per_mwh)
         if np.any(sell > buy):
             day, hour = np.argwhere(sell > buy)[0]
             raise ValueError(
                 f"sell_per_mwh ({sell[day, hour]:g}) is above buy_per_mwh ({buy[day, hour]:g}) on"
-                f" {grid.parameters.history.labels[day]} at {hour:02}:00, so buying and selling at"
+                f" {days.labels[day]} at {days.clock_time(hour)}, so buying and selling at"
                 " once would earn money; lower it, give both the same column, or set"
                 " export_limit_mw"
             )

@@ -32,6 +32,8 @@ class DaysTable(Table):
     the clock of the series."""
     utc_offset_hours: float | None = None
     """Instead, a clock that keeps this offset from UTC all year."""
+    step_minutes: Literal[5, 10, 15, 20, 30, 60] = 60
+    """The length of the model's periods. Finer series are averaged to it, but not in the replay."""
     method: Literal["all", "kmeans", "agglomerative", "random", "seasons", "hours"] = "all"
     """Plan on all days; on `count` clustered or random ones; on a typical day of each season; or on
     each season's hours, as samples of one period."""
@@ -45,7 +47,9 @@ class DaysTable(Table):
     """For `"seasons"`: 1, 2 or 4 (2, or 4 above 48 intervals). For `"hours"`: equal runs of the
     series (4)."""
     own_periods: bool = False
-    """Gives each training day 24 periods, a weight, and a set from its own cluster."""
+    """Gives each training day periods of its own, a weight, and a set from its own cluster. A
+    yearly limit then holds for their weighted sum. Under `replay.mend`, a `"stochastic"` study
+    with such a limit and no CVaR has this by default."""
     held_out_share: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """The share of days held out for out-of-sample evaluation. `compare` takes 0.25 if none are."""
     held_out_block_days: Count | None = None
@@ -91,6 +95,8 @@ class DaysTable(Table):
             raise ValueError('intervals and seasons need method = "seasons"; "hours" takes seasons')
         if self.method == "seasons" and self.seasons not in (None, *SEASONS):
             raise ValueError(f'seasons is {self.seasons}, but method = "seasons" takes 1, 2 or 4')
+        if seasonal and self.step_minutes < 60:
+            raise ValueError("seasons have periods of an hour or more; remove step_minutes")
         if seasonal and self.own_periods:
             raise ValueError("seasons always have periods of their own; remove own_periods")
         if seasonal or self.method == "all":
@@ -126,6 +132,7 @@ class Timeline:
     labels: tuple[str, ...]
     hours: Floats
     length: float  # the hours that a period lasts
+    start: Floats  # the hour of the day at which it starts
     year: Ints
     typical: Ints  # the season or representative day of each period
     own_periods: bool
@@ -150,10 +157,10 @@ class Timeline:
     @property
     def opens_day(self) -> Mask:
         """Where a day starts afresh. None does in a replay."""
-        return (self.of_day[:, 0] > 0) & (self.planned is None)
+        return np.asarray((self.start == 0) & (self.planned is None))
 
     def by_clock_hour(self, step_hours: float) -> "Timeline":
-        """The periods of a replay: each hour of each typical day and year, in steps so long."""
+        """The periods of a replay: the same, but none above an hour, and in steps so long."""
         planned, hour = np.nonzero(self.of_day)
         by_period = "year", "typical", "load_level", "price_level", "mean"
         return replace(
@@ -163,6 +170,7 @@ class Timeline:
             length=step_hours,
             by_hour=False,
             of_day=np.eye(HOURS)[hour],
+            start=np.maximum(self.start[planned], hour),
             planned=planned,
             **{name: getattr(self, name)[planned] for name in by_period},
         )
@@ -170,7 +178,7 @@ class Timeline:
     @property
     def stages(self) -> Floats:
         """The hour at which each period starts, with a day's gap after each day."""
-        return np.asarray(2 * HOURS * np.cumsum(self.opens_day) + self.of_day.argmax(axis=1), float)
+        return np.asarray(2 * HOURS * np.cumsum(self.opens_day) + self.start, float)
 
 
 class _Typical(NamedTuple):
@@ -260,7 +268,7 @@ def _side_by_side(
 def build_timeline(
     table: DaysTable, horizon: HorizonTable | None, history: Days, held_out: Days | None, days: Days
 ) -> Timeline:
-    length, others, by_hour = 1, held_out or history, table.method == "hours"
+    minutes, others, by_hour = table.step_minutes + 0, held_out or history, table.method == "hours"
     if seasonal := table.method == "seasons":
         intervals = table.intervals or 12
         seasons = SEASONS[table.seasons or (2 if intervals <= 2 * HOURS else 4)]
@@ -269,12 +277,14 @@ def build_timeline(
                 f"intervals is {intervals}, but it must split each of {len(seasons)} seasons' days"
                 " into equal runs of whole hours, as 12 and 96 do"
             )
-        length, typical = HOURS * len(seasons) // intervals, _seasons(history, others, seasons)
+        minutes = 60 * HOURS * len(seasons) // intervals
+        typical = _seasons(history, others, seasons)
     elif by_hour:
-        length, typical = HOURS, _hourly_seasons(history, others, table.seasons or 4)
+        minutes, typical = 60 * HOURS, _hourly_seasons(history, others, table.seasons or 4)
     else:
         typical = (_representatives if table.own_periods else _one_day)(history, others, days)
-    parts, years = HOURS // length, (horizon or HorizonTable()).years
+    length, parts = minutes / 60, 60 * HOURS // minutes
+    years = (horizon or HorizonTable()).years
     year, day, part = np.unravel_index(
         np.arange(years * len(typical.names) * parts), (years, len(typical.names), parts)
     )
@@ -291,7 +301,8 @@ def build_timeline(
         ), labels
 
     def label(y: int, d: int, p: int) -> str:
-        span = f"{p * length:02}:00" + f"-{(p + 1) * length:02}:00" * (length > 1)
+        first, last = ("{:02}:{:02}".format(*divmod(own * minutes, 60)) for own in (p, p + 1))
+        span = first + f"-{last}" * (length > 1)
         return (typical.names[d] + span * (not by_hour)).strip() + f" in year {y + 1}" * (years > 1)
 
     in_sample, held = real(history, typical.owners[0]), real(others, typical.owners[1])
@@ -304,11 +315,13 @@ def build_timeline(
         labels=tuple(map(label, year, day, part)),
         hours=hours,
         length=length,
+        start=part.astype(float) * length,
         year=year,
         typical=day,
         own_periods=table.own_periods,
         by_hour=by_hour,
-        of_day=np.repeat(np.eye(parts), length, axis=1)[part] / length,
+        of_day=np.repeat(np.eye(parts), minutes, axis=1).reshape(parts, HOURS, 60).sum(2)[part]
+        / minutes,
         load_level=np.power(1 + horizon.load_growth, year),
         price_level=np.power(1 + horizon.price_growth, year),
         history=in_sample[0],

@@ -100,9 +100,10 @@ class Parameters:
         outside = np.argwhere((values < low) | (values > high))
         if len(outside):
             day, hour = outside[0]
+            time = f"{days.labels[day]} at {days.clock_time(hour)}"
             rule = "must not be negative" if high == np.inf else "must be between 0 and 1"
             raise ValueError(
-                f"column {column!r} is {values[day, hour]:g} on {days.labels[day]} at {hour:02}:00,"
+                f"column {column!r} is {values[day, hour]:g} on {time},"
                 f" but a profile of {role} {rule}"
                 + ("; series.divide_by scales it" if values[day, hour] > high else "")
             )

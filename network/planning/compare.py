@@ -12,7 +12,7 @@ from gridhedge.formulations.runtime.executor import Workers
 from gridhedge.network.common.schema import about
 from gridhedge.network.days import Days
 from gridhedge.network.model.scenarios import real_days
-from gridhedge.network.planning.mending import Mender
+from gridhedge.network.planning.mending.loop import Mender
 from gridhedge.network.planning.out_of_sample import (
     BLOCK_DAYS,
     OutOfSample,

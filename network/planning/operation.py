@@ -19,7 +19,7 @@ from gridhedge.network.model.grid import Grid
 from gridhedge.network.model.scenarios import Scenarios
 from gridhedge.network.planning.dispatch import Dispatch, Dispatcher
 from gridhedge.network.planning.violations import Violation
-from gridhedge.network.replay.ac_check import passes_a_limit
+from gridhedge.network.replay.ac_check import passes_a_limit, real_voltages
 from gridhedge.network.study.formulate import Formulation
 
 VALUES_AT_ONCE = 1 << 21
@@ -281,7 +281,8 @@ class Totals:
             loose = (feeder.r_pu * (run.value(cones.current) - due)).clip(0.0).reshape(loose.shape)
             sums["cone_slack_mwh"] += float(hours @ loose.sum(axis=1))
         buses, lines = grid.at_buses(), grid.at_lines()
-        watched = (-flow.voltage_pu, buses), (flow.voltage_pu, buses), (loading, lines)
+        voltage = real_voltages(feeder, flow)
+        watched = (-voltage, buses), (voltage, buses), (loading, lines)
         for found, (every, places) in zip(self._extremes, (*watched, (loose, lines)), strict=True):
             values = np.where(hours[:, None] > 0, every, np.nan)
             if not np.isnan(values).all():

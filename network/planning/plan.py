@@ -13,9 +13,10 @@ from gridhedge.formulations.runtime.clock import Clock, OutOfTime
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.days import HOURS
 from gridhedge.network.model.builder import Builder
-from gridhedge.network.planning.findings import downgraded, replay_warnings
 from gridhedge.network.planning.infeasibility.conflict import explain
-from gridhedge.network.planning.mending import GRACE, Mender, Mending, solve_once
+from gridhedge.network.planning.mending.changes import Mending, mending_between
+from gridhedge.network.planning.mending.findings import downgraded, replay_warnings
+from gridhedge.network.planning.mending.loop import GRACE, Mender, solve_once
 from gridhedge.network.planning.operation import Operation
 from gridhedge.network.planning.plot_data import PlotData, plot_data
 from gridhedge.network.planning.replay import Replay
@@ -332,6 +333,9 @@ def checked_plan(mender: Mender) -> Plan:
     study = check.study if check else mender.first
     found = _described(study, solved, mender.clock.elapsed())
     result, warnings = found.result, list(found.own_warnings)
+    if mender.is_cut_short:
+        message = f"stopped at the time limit before the plan was mended: {mender.doubt}"
+        result = replace(result, status=Status.STOPPED, message=message)
     if result.status == Status.STOPPED and not mender.is_cancelled and cause == "the time limit":
         result = replace(result, message=f"{result.message}; {fastest_remedy(study, result)}")
     if check is None:
@@ -347,9 +351,12 @@ def checked_plan(mender: Mender) -> Plan:
             result = replace(result, status=Status.STOPPED, message=late)
     if mender.refused and mender.refused.result.status == Status.INFEASIBLE:
         warnings.append(f"The plan cannot be mended. {_explained(mender.refused).message}")
+    mending, agreed = None, mender.doubt is None and replay is not None
+    if study.tables.replay.mend or study is not mender.first:
+        mending = mending_between(mender.first, study, mender.solves, agreed)
     return replace(
         found, result=result, worst_case=check.worst, training=check.training, replay=replay,
-        mending=mender.mending(), _warnings=tuple(warnings), seconds=mender.clock.elapsed(),
+        mending=mending, _warnings=tuple(warnings), seconds=mender.clock.elapsed(),
         _sketch=plot_data(solved, check.days) if check.days else None,
         _table=check.log.table() if replay else None,
     )  # fmt: skip

@@ -43,7 +43,7 @@ class Replay(Operation):
     peak_load_mw : Extreme
         The greatest total load of an interval.
     hourly_peak_load_mw : float
-        The greatest mean of an hour, which is all that the model can see.
+        The greatest mean of an hour, which is all that a model of hours can see.
     """
 
     cost: float
@@ -82,6 +82,7 @@ class ReplayLog:
         self._dates = np.datetime_as_string(dates.astype("datetime64[D]")).tolist()
         self.failure, self.shed, self.loss_share = np.zeros((3, len(series)))
         self.rates, self.years = np.zeros((3, len(series))), list[int]()
+        self.missed: list[tuple[str, Floats]] = []  # as in `ReplayedYear`
         self._totals: Totals | None = None
         self._columns: dict[int, tuple[dict[str, Floats], dict[str, Floats]]] = {}
         self._missed, self._peaks = list[Violation](), list[tuple[float, int, int, float]]()
@@ -103,7 +104,9 @@ class ReplayLog:
         )  # fmt: skip
         violated = [(rows, excess[None]) for rows, excess in year.shortfalls + passed]
         self._totals.add(_Run(year, year.flow, violated), weighting, failure[None] > 0)
-        for name, total in year.missed.items():
+        for name, by_interval in year.missed.items():
+            total = float(by_interval.mean())
+            self.missed.append((name, by_interval))
             share, place = 1 / (grid.timeline.year[-1] + 1), f"year {number + 1}"
             self._missed.append(Violation(name, "", share, share, total, total, place, place))
 
@@ -120,7 +123,7 @@ class ReplayLog:
         self.shed = np.maximum(self.shed, shed / year.peak_mw)
         self.loss_share = np.maximum(self.loss_share, losses / np.maximum(load, 0.1 * year.peak_mw))
         self.rates += cost, losses, load
-        hourly = replace(self.study.series, values=load[:, None], columns=("load",)).hourly()
+        hourly = replace(self.study.series, values=load[:, None], columns=("load",)).means()
         self._peaks.append((float(load.max()), number, int(load.argmax()), float(hourly.max())))
         self._columns[number] = asset_columns(year), bus_columns(year)
         self._is_linked = bool(year.plan.rules.before.any())

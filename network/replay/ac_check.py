@@ -33,6 +33,14 @@ def passes_a_limit(flow: PowerFlow, limits: FlowTable, source: int) -> Mask:
     return np.asarray(voltage.any(axis=1) | loading.any(axis=1) | ~flow.converged)
 
 
+def real_voltages(feeder: Feeder, flow: PowerFlow) -> Floats:
+    """NaN at a source behind a transformer, whose tap is folded into that voltage."""
+    fed = feeder.base_kv[feeder.line_to[feeder.line_from == feeder.source]]
+    is_folded = len(fed) > 0 and bool(np.all(fed != feeder.base_kv[feeder.source]))
+    is_source = np.arange(len(feeder.buses)) == feeder.source
+    return np.where(is_source & is_folded, np.nan, flow.voltage_pu)
+
+
 def margins_for(
     old: Margins,
     wanted: Margins,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats
+from gridhedge.network.replay.ac_check import real_voltages
 from gridhedge.network.replay.years import ReplayedYear
 
 IDLE = 1e-7  # a power below which a unit has not run
@@ -40,10 +41,11 @@ def asset_columns(year: ReplayedYear) -> dict[str, Floats]:
             columns[f"{name}, state of charge"] = stored[:, j] / capacity[j]
     for rows, short in year.shortfalls:
         columns[f"{rows.name}, missed by {rows.unit}"] = short.sum(axis=1)
+    voltages = real_voltages(year.feeder, flow)
     return columns | {
         "line losses, MW": flow.loss_mw,
-        "lowest voltage, p.u.": flow.voltage_pu.min(axis=1),
-        "highest voltage, p.u.": flow.voltage_pu.max(axis=1),
+        "lowest voltage, p.u.": np.fmin.reduce(voltages, axis=1),
+        "highest voltage, p.u.": np.fmax.reduce(voltages, axis=1),
         "highest loading": flow.loading.max(axis=1, initial=0.0),
     }
 

@@ -59,7 +59,8 @@ class IntervalLP:
         injections = [plan.coefficients(own) for own in (grid.active, grid.reactive)]
         self._add_balances(injections)
         self._add_limits()
-        self._add_stores(2 * greatest[~self._is_slack].max(initial=0.0) + self._loss_price)
+        dearest = 2 * greatest[~self._is_slack].max(initial=0.0) + self._loss_price
+        self._add_stores(dearest / grid.timeline.length)  # other costs are rates an hour
         for slopes, base in zip(injections, self._base, strict=True):
             self._add_loss_estimate(slopes * ~self._is_slack, base)
 

@@ -31,7 +31,7 @@ class ReplayedYear:
     """The dispatch of every interval, and its AC power flow.
 
     `shortfalls` has the rows that could not be met, and by how much in (interval, place). `missed`
-    has the yearly limits that were passed, and by how much in a year.
+    has the yearly limits that were violated, and each interval's excess as a yearly amount.
     """
 
     plan: FixedPlan
@@ -42,7 +42,7 @@ class ReplayedYear:
     ratios: dict[str, Floats]  # of each regulator, by line
     flow: PowerFlow
     shortfalls: list[tuple[Rows, Floats]]
-    missed: dict[str, float]
+    missed: dict[str, Floats]
     peak_mw: float
 
     def value(self, terms: Affine) -> Floats:
@@ -61,7 +61,9 @@ def replayed_years(
     ahead = study.tables.replay.lookahead_hours * HOUR // series.step
     regulated, reach = _regulators(grid, x)
     network = AcLimits(grid.built(x), study.tables.flow, regulated)
-    period, xi = HOURS * _typical_days(study) + series.hour, grid.parameters.pick(series.values)
+    steps = study.history.values.shape[1]
+    period = steps * _typical_days(study) + series.slot(steps)
+    xi = grid.parameters.pick(series.values)
     for year in np.roll(np.unique(timeline.year), 1).tolist():
         plan = FixedPlan(grid, Inputs(x, np.argmax(timeline.year == year) + period, xi))
         lp = IntervalLP(plan, network, reach)
@@ -82,7 +84,7 @@ def _real_grid(study: Study) -> Grid:
     """The assets at the data's own step, with every column at its real values."""
     timeline = study.timeline.by_clock_hour(study.series.step / HOUR)
     real = with_keys(study, "uncertainty", certain=[], per_bus=False)
-    return with_assets(replace(real, _timeline=timeline))
+    return with_assets(replace(real, _timeline=timeline, _yearly_margins=None))
 
 
 def _typical_days(study: Study) -> Ints:
@@ -108,7 +110,7 @@ def _regulators(grid: Grid, x: Floats) -> tuple[Ints, Floats]:
 
 def _within_yearly_limits(
     lp: IntervalLP, options: tuple[int, int, Clock, int]
-) -> tuple[Floats, dict[str, float]]:
+) -> tuple[Floats, dict[str, Floats]]:
     """Price each limit that would be passed, one after another. Return z, and what is missed."""
     plan, cost = lp.plan, lp.cost
     z = RollingHorizon(lp, cost, *options).run()
@@ -135,4 +137,4 @@ def _within_yearly_limits(
             cost = cost - multipliers(trial(0.0), trial, highest)[:, None] * slopes
             z = RollingHorizon(lp, cost, *options).run()
     passed = filter(is_passed, plan.grid.yearly)
-    return z, {limit.name: -YEAR * float(room(limit, z).mean()) for limit in passed}
+    return z, {limit.name: -YEAR * room(limit, z) for limit in passed}

@@ -79,7 +79,11 @@ def _plan(plan: Plan, title: str = "The plan") -> Iterator[str]:
     yield f"<h2>{escape(title)}</h2>"
     if replay := plan.replay:
         yield f"<p>{escape(replay_text(replay))}</p>{_table(what_happened(replay, plan.basis))}"
-    cost = "" if result.x is None else f"The model's cost for {plan.basis} is {result.objective:,.2f}. "
+    cost = (
+        ""
+        if result.x is None
+        else f"The model's cost for {plan.basis} is {result.objective:,.2f}. "
+    )
     proven = bounds_text(result.lower_bound, result.upper_bound)
     yield f"<p><b>{escape(result.status)}</b>. {escape(cost)}Proven: {proven}.</p>"
     yield from map(_note, filter(None, (f"Uncertainty: {plan.uncertainty}.", result.message)))

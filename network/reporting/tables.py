@@ -11,7 +11,7 @@ import numpy as np
 
 from gridhedge.formulations.results.result import Iteration
 from gridhedge.network.planning.compare import Comparison, Entry
-from gridhedge.network.planning.mending import Mending
+from gridhedge.network.planning.mending.changes import Mending
 from gridhedge.network.planning.operation import Operation
 from gridhedge.network.planning.out_of_sample import OutOfSample
 from gridhedge.network.planning.plan import Investment, Plan
@@ -96,9 +96,11 @@ def replay_text(replay: Replay) -> str:
     """How the replay ran, and whether the plan held."""
     ahead = replay.lookahead_hours
     sight = "" if ahead is None else f", each dispatched with a look-ahead of {ahead} h"
-    verdict = "passes a limit" if replay.breaches or replay.violation_share else "keeps every limit"
+    verdict = (
+        "VIOLATES a limit" if replay.breaches or replay.violation_share else "keeps every limit"
+    )
     return (
-        f"The plan {verdict} by AC power flow, in a replay of {replay.days:.4g} days in steps of"
+        f"The plan {verdict} in a replay by AC power flow of {replay.days:.4g} days, in steps of"
         f" {replay.step_minutes:g} minutes{sight}."
     )
 
@@ -108,6 +110,11 @@ def mending_text(mending: Mending) -> str | None:
     days, changes = len(mending.joined_days), []
     if days:
         changes.append(f"{days} real day{'s' * (days > 1)} joined the training days")
+    if mending.step_minutes:
+        changes.append(f"its periods became {mending.step_minutes} minutes long")
+    changes += [
+        f"the {name} was tightened by {own:.3g}" for name, own in mending.yearly_margins.items()
+    ]
     if mending.voltage_margin_pu:
         changes.append(
             f"voltage limits were tightened by up to {mending.voltage_margin_pu:.2g} p.u."

@@ -28,11 +28,6 @@ class Intervals:
     def __len__(self) -> int:
         return len(self.local)
 
-    @property
-    def hour(self) -> Ints:
-        """The hour of the day."""
-        return self.local // HOUR % HOURS
-
     @cached_property
     def dates(self) -> Ints:
         """The whole days, counted from 1970."""
@@ -47,18 +42,25 @@ class Intervals:
     def is_whole(self) -> Mask:
         return (self.day >= 0) & (self.day < len(self.dates))
 
-    def hourly(self) -> Floats:
-        """The means of the whole days, by day and hour of the clock.
+    def slot(self, steps: int) -> Ints:
+        """The part of the day, of so many equal ones on the clock."""
+        return self.local % DAY * steps // DAY
 
-        An hour that the clocks repeat has the mean of both, and one that they skip has the values
-        of the hour before it.
+    def means(self, steps: int = HOURS) -> Floats:
+        """The means of the whole days, by day and `slot`.
+
+        A time that the clocks repeat has the mean of both, and one that they skip has the values
+        from before it.
         """
-        whole, size = self.is_whole, HOURS * len(self.dates)
-        slot, sums = (HOURS * self.day + self.hour)[whole], np.zeros((size, len(self.columns)))
+        whole, size = self.is_whole, steps * len(self.dates)
+        slot, sums = (
+            (steps * self.day + self.slot(steps))[whole],
+            np.zeros((size, len(self.columns))),
+        )
         np.add.at(sums, slot, self.values[whole])
         counts = np.bincount(slot, minlength=size)
         known = np.maximum.accumulate(np.where(counts > 0, np.arange(size), slot[0]))
-        return np.reshape(sums[known] / counts[known, None], (len(self.dates), HOURS, -1))
+        return np.reshape(sums[known] / counts[known, None], (len(self.dates), steps, -1))
 
     def column(self, name: str) -> Floats:
         return self.values[:, column_index(name, self.columns)]

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from gridhedge.formulations.results.result import Result
 from gridhedge.network.assets.generators import Dispatchable
 from gridhedge.network.assets.shedding import Shedding
@@ -35,6 +37,14 @@ def study_warnings(study: Study, grid: Grid) -> Iterator[str]:
         yield (
             "emission_cap_t_year covers only purchases from the grid, so it may raise emissions by"
             f" running {', '.join(engines)} instead. emissions.cap_t_year caps the total."
+        )
+    is_one_day = not study.timeline.own_periods and study.timeline.typical.max() == 0
+    is_sampled = study.tables.uncertainty.model in ("stochastic", "wasserstein", "worst_sample")
+    varies = np.ptp(study.timeline.samples, axis=0).max(initial=0.0) > 0
+    if study.tables.has_yearly_limit and is_one_day and is_sampled and varies:
+        yield (
+            "Each training day must keep the yearly limits as if all days were like it, which can"
+            " cost much. With days.own_periods = true, they hold for the sum of the days."
         )
     gives_reactive = any(bound.reactive and bound.total for bound in grid.injections)
     if not (connection or gives_reactive) and (study.feeder.load_mvar > 0).any():

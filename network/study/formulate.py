@@ -115,6 +115,10 @@ def with_assets(study: Study) -> Grid:
             if "emissions_t" not in grid.measures:
                 raise ValueError("cap_t_year needs an asset with emission_t_per_mwh")
             grid.cap_emissions(grid.measures["emissions_t"], cap, "cap_t_year")
+    if margins := study.yearly_margins:
+        grid.yearly = [
+            replace(own, constant=own.constant - margins.get(own.name, 0.0)) for own in grid.yearly
+        ]
     return grid
 
 

@@ -86,3 +86,9 @@ class StudyFile(Table):
     replay: ReplayTable = ReplayTable()
     solver: SolverTable = SolverTable()
     compare: CompareTable = CompareTable()
+
+    @property
+    def has_yearly_limit(self) -> bool:
+        keys = "emission_cap_t_year", "yearly_power_factor"
+        limits = [getattr(asset, key, None) for asset in self.asset for key in keys]
+        return any(limit is not None for limit in (self.emissions.cap_t_year, *limits))

@@ -1,5 +1,6 @@
 """The [[series]] tables of a study, and the one frame that they make together."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -44,18 +45,20 @@ def study_frame(tables: list[SeriesTable], folder: Path) -> pd.DataFrame:
         files.append(replace(series.energy_times(HOUR / series.step), energy=[]))
         notes.append(reading.notes)
 
+    # The finest step keeps its peaks, and a coarser value holds throughout its interval.
     coarsest = max(files, key=lambda series: series.step)
-    step, origin = coarsest.step, coarsest.start
-    if HOUR % step:
+    step, origin = math.gcd(*(series.step for series in files)), coarsest.start
+    if any(HOUR % series.step for series in files):
         step, origin = HOUR, coarsest.midnight
     aligned = []
     for i, series in enumerate(files):
         with about(f"series.{i}: {tables[i].file}"):
             aligned.append(series.in_steps(step, origin))
         if series.step != step or (series.start - origin) % step:
+            is_held = series.step > step and not (series.start - origin) % step
+            how = "Each value is held for" if is_held else "Averaged to"
             notes[i].append(
-                f"Averaged to steps of {counted(step / 60, 'minute')}, "
-                f"from {shown(aligned[i].start)}."
+                f"{how} steps of {counted(step / 60, 'minute')}, from {shown(aligned[i].start)}."
             )
     start, end = max(s.start for s in aligned), min(s.end for s in aligned)
     if start >= end:

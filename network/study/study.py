@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from pydantic import ValidationError
 
 from gridhedge.formulations.runtime.alias import Alias
 from gridhedge.network.common.files import read_text
 from gridhedge.network.common.schema import Table, about, describe_errors
-from gridhedge.network.days import Days, days_of
+from gridhedge.network.days import HOURS, Days, cluster_means, days_of
 from gridhedge.network.feeder.feeder import Feeder
 from gridhedge.network.model.grid import Margins
 from gridhedge.network.model.periods import Timeline, build_timeline
@@ -70,9 +71,11 @@ class Study:
     _series: Any = None
     _split: Any = None  # into the days in sample and those held out
     _margins: Any = None
+    _yearly_margins: Any = None  # by which each yearly limit is tightened, by its name
     path, tables = Alias[Path]("_path"), Alias[StudyFile]("_file")
     history, training_days = Alias[Days]("_history"), Alias[Days]("_days")
     timeline, margins = Alias[Timeline]("_timeline"), Alias[Margins]("_margins")
+    yearly_margins = Alias[dict[str, float] | None]("_yearly_margins")
     series, split = Alias[Intervals]("_series"), Alias[tuple[Days, Days | None]]("_split")
 
 
@@ -95,6 +98,19 @@ def with_days(
     """The same study with another split of its days, and perhaps other training days for it."""
     days, timeline = _periods(study.tables, in_sample, held_out, training)
     return replace(study, _split=(in_sample, held_out), _days=days, _timeline=timeline)
+
+
+def with_day_keys(study: Study, **keys: Any) -> Study:
+    """Change the step or `own_periods`, and keep the split of the days and their clusters."""
+    study = with_keys(study, "days", **keys)
+    history = _history(study.tables, study.series)
+    in_sample, held_out = (
+        own and history.pick(np.searchsorted(history.labels, own.labels)) for own in study.split
+    )
+    assert in_sample
+    group = study.training_days.group
+    training = None if group is None else cluster_means(in_sample, group)
+    return with_days(replace(study, _history=history), in_sample, held_out, training)
 
 
 def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Study:
@@ -157,7 +173,7 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
             series = on_local_clock(file, frame, notes)
         series = used_columns(file, feeder, series, notes)
         with about("days"):
-            split = file.days.split(history := days_of(series))
+            split = file.days.split(history := _history(file, series))
         days, timeline = _periods(file, *split)
     profiles = {table.profile: i for i, table in enumerate(file.load) if table.profile}
     warn_of_units(file.asset, profiles, feeder, history)
@@ -172,6 +188,15 @@ def _validated(kind: type[Kind], tables: dict[str, Any]) -> Kind:
         return kind.model_validate(tables)
     except ValidationError as error:
         raise ValueError(describe_errors(error, tables, StudyFile)) from None
+
+
+def _history(file: StudyFile, series: Intervals) -> Days:
+    minutes = file.days.step_minutes
+    if 60 * minutes % series.step:
+        raise ValueError(
+            f"step_minutes is {minutes}, which is no multiple of the series' {series.step / 60:g}"
+        )
+    return days_of(series, 60 * HOURS // minutes)
 
 
 def _periods(

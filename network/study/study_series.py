@@ -85,7 +85,9 @@ def used_columns(file: StudyFile, feeder: Feeder, series: Intervals, notes: list
                 ]
                 series = with_mixes(series, table.synthetic_mix, buses, [table.seed, i])
                 loads |= {mixed_column(bus, part) for bus in buses for part in (False, True)}
-    for name, least in zip(series.columns, series.hourly().min(axis=(0, 1)), strict=True):
+    is_hourly = file.format == 1 and file.days.step_minutes == 60 and not file.replay.mend
+    lowest = series.means().min(axis=(0, 1)) if is_hourly else series.values.min(axis=0)
+    for name, least in zip(series.columns, lowest, strict=True):
         if name in loads and least < 0:
             series = with_net_load(series, name)
             if name in stated:
@@ -107,7 +109,7 @@ def used_columns(file: StudyFile, feeder: Feeder, series: Intervals, notes: list
 
 def _without_traces(series: Intervals, outputs: Sequence[str], notes: list[str]) -> Intervals:
     """Clip what units draw while idle. A column that is further below 0 is refused later."""
-    for name, least in zip(series.columns, series.hourly().min(axis=(0, 1)), strict=True):
+    for name, least in zip(series.columns, series.means().min(axis=(0, 1)), strict=True):
         values = series.column(name)
         if name in outputs and least >= -TRACE and values.min() < 0:
             notes.append(

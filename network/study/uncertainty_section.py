@@ -178,6 +178,7 @@ class UncertaintyTable(Table):
         spans = np.ptp(samples.reshape(-1, len(parameters)), axis=0) if len(parameters) else 0.0
         is_price = np.isin([own.column for own in parameters.listed], parameters.in_costs())
         scale = np.resize(1 / np.where(is_price & (spans > 0), spans, 1.0), samples.shape[1])
+        scale *= min(parameters.timeline.length, 1.0)  # the radius is in hours at any finer step
         options: dict[str, Any] = {"weights": weights, "scale": scale}
         if self.confidence is None:
             return Wasserstein(samples, radius, support, **options)

@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from tests.studies import GRID, LINES, SHEDDING, TURBINE, WIND, built, chain, write_study
 
 from gridhedge.network import compare, plan, read_study
-from gridhedge.network.replay.joining import Partition
-from tests.studies import GRID, LINES, SHEDDING, TURBINE, built, chain, write_study
 
 ENGINE = TURBINE | {"name": "engine", "capacity_mw": 0.1, "max_units": 20, "buses": [3]}
 LIMITED = GRID | {"import_limit_mw": 0.95}
@@ -90,11 +89,11 @@ def test_a_comparison_has_the_mended_plan(tmp_path):
     assert entry.realised.unserved_share == 0
 
 
-def quarter_hours(folder, *assets, **changes):
-    """0.5 MW, but 1.5 MW for a quarter of an hour on each of six days."""
+def quarter_hours(folder, *assets, every=96, **changes):
+    """0.5 MW, but 1.5 MW for a quarter of an hour in `every` so many, for six days."""
     path = write_study(folder)
     times = pd.date_range("2020-03-01", periods=6 * 96, freq="15min", name="time")
-    home = np.where(np.arange(len(times)) % 96 == 73, 1.5, 0.5)
+    home = np.where(np.arange(len(times)) % every == 73 % every, 1.5, 0.5)
     pd.DataFrame({"home": home}, times).to_csv(folder / "series.csv")
     return read_study(path, {"asset": list(assets), **changes})
 
@@ -110,7 +109,7 @@ def test_a_peak_within_an_hour_is_planned_for_at_its_own_length(tmp_path):
     found = plan(quarter_hours(tmp_path, LIMITED, ENGINE, format=2))
     assert built(found) == {("engine", "bus 3", 6)}
     assert (found.result.status, found.replay.failed_days) == ("optimal", ())
-    assert found.result.objective == pytest.approx(60 + 50 * 12.25 + 30 * 0.55 / 4, rel=3e-3)
+    assert found.result.objective == pytest.approx(60 + 50 * 12.25 + 30 * 0.55 / 4)
 
 
 def test_a_plan_that_cannot_be_mended_is_not_optimal(tmp_path):
@@ -119,14 +118,53 @@ def test_a_plan_that_cannot_be_mended_is_not_optimal(tmp_path):
     assert any("cannot be mended" in own and "import limit" in own for own in found.warnings)
 
 
-def test_every_split_keeps_the_mean_of_the_days(tmp_path):
-    study = quarter_hours(tmp_path, LIMITED)
-    days, series = study.split[0], study.series
-    partition = Partition(np.zeros(6, int)).with_alone(np.eye(6)[2]).with_alone(np.eye(6)[4])
-    partition = partition.with_peaks(np.ones(6), days, series, np.arange(6), series.values[:, 0])
-    training = partition.training(days, series.step)[0]
-    assert (len(training), training.values.max()) == (5, 1.5)
-    assert np.tensordot(training.weights, training.values, 1) == pytest.approx(days.values[0])
+def test_a_battery_is_sized_for_pulses_at_their_own_length(tmp_path):
+    """Each pulse takes 0.55 MW for a quarter of an hour, or 0.1375 MWh."""
+    battery = {"kind": "battery", "name": "battery", "buses": [3], "capacity_mw": 0.6}
+    battery |= {"energy_mwh": 0.05, "max_energy_units": 99, "investment_per_mw": 1e5}
+    battery |= {"investment_per_mwh": 1e5, "lifetime_years": 10}
+    found = plan(quarter_hours(tmp_path, LIMITED, battery, every=8, format=2))
+    assert found.mending.step_minutes == 15
+    assert ("battery energy", "bus 3", 3) in built(found)
+    assert (found.result.status, found.replay.failed_days) == ("optimal", ())
+
+
+def test_an_hourly_price_does_not_average_a_finer_load(tmp_path):
+    times = pd.date_range("2020-03-01", periods=6 * 24, freq="h", name="time")
+    pd.DataFrame({"tariff": 50.0}, times).to_csv(tmp_path / "prices.csv")
+    series = [{"file": "prices.csv"}, {"file": "series.csv"}]
+    grid = LIMITED | {"buy_per_mwh": "tariff"}
+    found = plan(quarter_hours(tmp_path, grid, ENGINE, format=2, series=series))
+    assert built(found) == {("engine", "bus 3", 6)}
+
+
+def test_a_replay_in_quarter_hours_ends_with_the_charge_that_it_began_with(tmp_path):
+    battery = {"kind": "battery", "name": "battery", "buses": [1], "existing": True}
+    battery |= {"capacity_mw": 1.0, "energy_mwh": 4.0, "initial_charge": 1.0}
+    found = plan(quarter_hours(tmp_path, GRID, battery, format=2))
+    assert found.replay.cost == pytest.approx(50 * (found.replay.losses_mwh + 12.25), rel=1e-4)
+
+
+@pytest.mark.parametrize("days", [{}, {"days__method": "kmeans", "days__count": 1}])
+def test_a_yearly_cap_holds_for_the_sum_of_the_days(tmp_path, days):
+    """Calm days take 0.5 MW from the grid. The cap leaves windy ones 0.2 MW, less the losses."""
+    columns = {"home": 0.5, "wind": np.repeat([0.0, 1.0] * 3, 24)}
+    wind = WIND | {"capacity_mw": 1.0, "continuous": True, "investment_per_mw_year": 1e6}
+    changes = days | {"format": 2, "emissions__cap_t_year": 8760 * 0.35}
+    grid = GRID | {"emission_t_per_mwh": 1.0}
+    found = plan(chain(tmp_path, grid, wind, columns=columns, **changes))
+    assert found.investments[0].size == pytest.approx(0.306, abs=2e-3)
+    assert (found.result.status, found.replay.breaches) == ("optimal", ())
+
+
+def test_a_plan_that_sheds_where_its_model_cannot_see_is_not_optimal(tmp_path):
+    """The load steps up at midnight, where the model has no ramp limit."""
+    engine = ENGINE | {"ramp_mw_per_hour": 0.01}
+    found = plan(
+        chain(tmp_path, engine, SHEDDING, columns={"home": np.repeat([0.1, 1.0], 24)}, format=2)
+    )
+    assert found.replay.shed_mwh > 1
+    assert found.result.status == "approximate"
 
 
 @pytest.mark.parametrize(("format_", "start"), [(1, "free"), (2, "free"), (2, "planned")])

@@ -303,10 +303,10 @@ def test_a_study_aligns_its_files_by_time(tmp_path):
     with pytest.raises(ValueError, match=r"series\.1: .*set time_zone in series\.0"):
         study_frame([SeriesTable(**meter), price], tmp_path)
     frame = study_frame([SeriesTable(**meter, time_zone="+01:00"), price], tmp_path)
-    assert list(frame.index) == times("2024-01-01T00:00Z", 56)
-    assert frame["used"].tolist() == [sum(range(3 + 4 * h, 7 + 4 * h)) for h in range(56)]
-    assert frame["price"].tolist() == list(range(4, 60))
-    assert "b.csv: Left out 4 hours" in said(frame)
+    assert list(frame.index) == times("2023-12-31T23:15Z", 227, 15)
+    assert frame["used"].tolist() == [4 * quarter for quarter in range(227)]
+    assert frame["price"].tolist() == [quarter // 4 for quarter in range(13, 240)]
+    assert "b.csv: Left out 3.25 hours" in said(frame)
     assert len(whole_days(frame)) == 2
     with pytest.raises(ValueError, match=r"share no whole step: b\.csv runs from 2023"):
         study_frame([price, SeriesTable(file="germany-2018")], tmp_path)

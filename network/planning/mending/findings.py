@@ -40,7 +40,8 @@ def replay_warnings(
     if replay.failed_held_out_days:
         yield f"Replay: out of sample, the plan fails on {_days(replay.failed_held_out_days)}."
     peak, hourly = replay.peak_load_mw, replay.hourly_peak_load_mw
-    if peak.value > (1 + LOST_PEAK) * hourly and (replay.breaches or replay.shed_mwh):
+    is_hourly = study.tables.days.step_minutes == 60
+    if peak.value > (1 + LOST_PEAK) * hourly and (replay.breaches or replay.shed_mwh) and is_hourly:
         yield (
             f"Replay: the load reaches {peak.value:.4g} MW on {peak.time}, but the model averages"
             f" steps of {replay.step_minutes:g} minutes to hours, which peak at {hourly:.4g} MW."
@@ -68,8 +69,8 @@ def _days(dates: Sequence[str]) -> str:
 def _remedy(study: Study) -> str:
     if not can_join(study):
         return (
-            " The model plans for its own days or set, and no real day joins those; one of"
-            ' "stochastic" on "kmeans" or "all" days would.'
+            " The model plans for its own days or set, and no real day joins those. With"
+            ' model = "stochastic" on "kmeans" or "all" days, they would.'
         )
     if study.tables.replay.mend:
         return ""

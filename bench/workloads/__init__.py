@@ -7,6 +7,7 @@ from gridhedge.bench.workloads.auto_radius import AUTO_RADIUS
 from gridhedge.bench.workloads.bounds import BOUNDS
 from gridhedge.bench.workloads.building import BUILDING
 from gridhedge.bench.workloads.expansion import EXPANSION
+from gridhedge.bench.workloads.feeders import MATPOWER_FEEDERS
 from gridhedge.bench.workloads.flow import FLOW
 from gridhedge.bench.workloads.growth import GROWTH, MILLION, PARALLEL, REPEATED
 from gridhedge.bench.workloads.methods import AUTO
@@ -45,6 +46,7 @@ WORKLOADS = (
     BUILDING,
     FLOW,
     REPLAY,
+    MATPOWER_FEEDERS,
     YEAR,
     FACTORS,
     TRAINING_DAYS,

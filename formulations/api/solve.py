@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from gridhedge.formulations.methods.bounds import SearchState
 from gridhedge.formulations.methods.driver import drive
-from gridhedge.formulations.methods.run import Run
+from gridhedge.formulations.methods.run import Run, TunedStart
 from gridhedge.formulations.methods.selection import METHODS, choose, memory_of
 from gridhedge.formulations.methods.warm_start import (
     Checkpoint,
@@ -34,6 +34,8 @@ from gridhedge.kernels.base.jit import thread_count
 from gridhedge.kernels.solvers import Session
 from gridhedge.kernels.solvers.worker import spares
 
+TUNED_PREFERENCE = 0.8  # of the gap. The rest must be closed by the lower bound.
+
 
 def solve(
     problem: TwoStage,
@@ -47,7 +49,7 @@ def solve(
     callback: Callback | None = None,
     *,
     memory: int | None = None,
-    start: Result | ArrayLike | None = None,
+    start: Result | ArrayLike | TunedStart | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     solver_options: Mapping[str, Any] | None = None,
 ) -> Result:
@@ -139,6 +141,12 @@ def solve(
         run = run.strengthened()
     run = replace(run, memory=memory_of(memory, problem, chosen), may_switch=method == "auto")
     state.options = _options(solver_options, solver)
+    if isinstance(start, TunedStart):
+        state.preference, run, start = (
+            TUNED_PREFERENCE,
+            replace(run, similar=start.similar),
+            start.x,
+        )
     begin: Any = (file and file.read()) or start
     if isinstance(earlier := begin.warm_start if isinstance(begin, Result) else begin, WarmStart):
         valid = earlier.for_another(problem, uncertainty, layout_of(run.oracle))

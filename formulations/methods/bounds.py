@@ -82,7 +82,8 @@ class SearchState:
         self._watch: Callable[[], bool] | None = None
         self._entries = 0
         self.taken_over = b""  # the plan that a heuristic has ended with
-        self.preferred = b""  # a plan that yields only to one better by half the gap
+        self.preferred = b""  # a plan that yields only to one better by `preference` gaps
+        self.preference = 0.5
         self._history: list[Iteration] = []
         self._sizes = abs(first.A)
         # An integer or fixed entry is exact, so its big-M must not loosen the row when it is 0.
@@ -144,6 +145,7 @@ class SearchState:
         own.infeasible_points = self.infeasible_points
         own.lower, own.stated, own.method = self.lower, self.stated, self.method
         own.absolute_gap, own.options = self.absolute_gap, self.options
+        own.preference = self.preference
         return own
 
     def take_over(self, other: "SearchState", proven: Mapping[bytes, float]) -> Incumbent | None:
@@ -216,7 +218,7 @@ class SearchState:
                 raise BeyondBounds
             return
         if self.incumbent and self.incumbent.x.tobytes() == self.preferred:
-            bar -= 0.5 * self.tolerance(bar)
+            bar -= self.preference * self.tolerance(bar)
         if plan.upper < bar or (known is not None and known is self.incumbent):
             self.incumbent = plan
             self.plans = {

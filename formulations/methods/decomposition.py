@@ -23,7 +23,12 @@ from gridhedge.formulations.methods.interior import Relaxation, obstacle, solve_
 from gridhedge.formulations.methods.policy_turns import PolicyTurns
 from gridhedge.formulations.methods.run import Run
 from gridhedge.formulations.methods.sdp.master import VertexMaster
-from gridhedge.formulations.methods.selection import moment_oracles, second_choice, suits_benders
+from gridhedge.formulations.methods.selection import (
+    is_slow_to_start,
+    moment_oracles,
+    second_choice,
+    suits_benders,
+)
 from gridhedge.formulations.methods.stalling import Alternative, Watch
 from gridhedge.formulations.model.program_builder import typical_size
 from gridhedge.formulations.model.transforms import feasibility_problem, recession_in_x
@@ -78,6 +83,8 @@ def iterate(run: Run, method: str) -> Status:
     if run.start is not None:
         _begin_with(run, state.rounded(run.start))
     if method != "benders":
+        if run.may_switch and is_slow_to_start(run):
+            _first_bounds(run)
         may_switch = run.may_switch and suits_benders(run)
         watch = Watch(state, PATIENCE).is_stalled if may_switch else None
         with suppress(Stalled), state.watched(watch):
@@ -150,6 +157,8 @@ def _begin_with(run: Run, start: Floats) -> None:
     if np.any(lower > upper) or not state.is_plan(start):
         return
     state.preferred = start.tobytes()
+    if run.similar:
+        run.recourse.start_like(run.similar)
     worth = state.tolerance(float(state.first.c @ start))
     response = run.oracle.respond(start, Effort.BOUND, 0.1 * worth)
     if response.value > -math.inf:
@@ -159,6 +168,21 @@ def _begin_with(run: Run, start: Floats) -> None:
             state.note_infeasible(response.worst_case().points)
         if run.risk.is_robust:
             state.scenarios += list(response.worst_case().points)
+
+
+def _first_bounds(run: Run) -> None:
+    """Take one round of Benders, for the cheapest first stage and a lower bound."""
+    state, (lower, upper) = run.state, run.state.limits()
+    if np.any(lower > upper) or not np.isfinite([lower, upper]).all():
+        return
+    first = state.first._replace(lower=lower, upper=upper)
+    with suppress(SolverError, UnboundedError):
+        master = Master(first, run.oracle, run.context.solver, run.threads, state.clock)
+        if (cheapest := master.solve()).bound < math.inf:
+            separator = Separator(master, run.oracle, state, lambda: False)
+            separator.separate(cheapest, state.rounded(cheapest.x))
+            if (bound := master.solve().bound) < math.inf:
+                state.report("relaxation", bound)
 
 
 def _by_solver(run: Run, method: str) -> Outcome | None:

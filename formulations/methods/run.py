@@ -21,6 +21,17 @@ from gridhedge.kernels.solvers import choose_solver
 
 
 @dataclass(frozen=True, eq=False)
+class TunedStart:
+    """A plan that the model has been fitted to, so that any other plan needs a new model.
+
+    It yields only to a plan that is better by most of the gap. `similar` has solved its recourse.
+    """
+
+    x: Floats
+    similar: Recourse | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Run:
     """A problem, the canonical form of its set, and their oracle. Only `state` changes."""
 
@@ -31,9 +42,11 @@ class Run:
     threads: int
     blocks: Blocks
     oracle: SetOracle
+    recourse: Recourse
     workers: Workers | None = None
     memory: float = math.inf
     start: Floats | None = None
+    similar: Recourse | None = None  # whose bases suit the start
     may_switch: bool = False  # whether a stalled method gives way to another
 
     @classmethod
@@ -50,7 +63,7 @@ class Run:
             require_resolvable(problem, blocks := find_blocks(problem))
             recourse = Recourse(blocks, threads, state.clock, workers)
             oracle = oracle_for(risk, problem, recourse, choose_solver(solver))
-        return cls(problem, risk, state, solver, threads, blocks, oracle, workers)
+        return cls(problem, risk, state, solver, threads, blocks, oracle, recourse, workers)
 
     def strengthened(self) -> Self:
         """With the variable upper bounds that the rows imply, if the set is one of samples."""

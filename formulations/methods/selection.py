@@ -21,6 +21,7 @@ RULES = METHODS[-2:]
 SMALL = 1500  # rows of an extensive form that solves before Benders has started
 MOST_ROWS = 20_000  # of a program that is worth a try when Benders stalls
 FEW_COLUMNS = 200  # of a continuous x, up to which "ccg" on a small recourse beats Benders
+WIDE = 500  # rows of one period, from which the root of a large MIP outlasts all of Benders
 FEW_CUTS = 10  # in a round of Benders
 SMALL_WITH_CONES = 200  # beyond that, cuts on each cone take many rounds of ever larger MILPs
 
@@ -52,9 +53,17 @@ def choose(method: str, run: Run) -> str:
     is_cold = not is_integer and not is_worth_compiling(solve_scenarios)
     if risk.sample_count * rows <= (MOST_ROWS if is_cold else SMALL):
         return "extensive"
-    if not few:
+    is_wide = len(problem.equality) >= WIDE and risk.sample_count * rows > MOST_ROWS
+    if not few or (is_wide and 0 < problem.first_stage.integer.sum() <= FEW_COLUMNS):
         return "benders"
     return "extensive" if is_integer or obstacle(run.blocks, oracle) else "interior"
+
+
+def is_slow_to_start(run: Run) -> bool:
+    """Whether a solver may take long over the extensive form before it has a plan and a bound."""
+    is_large = int(run.blocks.heights.sum()) * run.risk.sample_count > 4 * SMALL
+    is_mixed = bool(run.state.first.integer.any()) and not run.blocks.has_integers
+    return run.risk.is_discrete and is_large and is_mixed
 
 
 def suits_benders(run: Run) -> bool:

@@ -15,6 +15,7 @@ from gridhedge.kernels.base.arrays import Floats
 from gridhedge.kernels.recourse.lp import Batch, Sums
 
 RECENT_WORST = 2
+WORTH_SCREENING = 256  # pairs with cones, from which their LP relaxation goes first
 WORTH_MERGING = 2e6  # the least work of a round, as `Clock.work` counts it
 
 
@@ -40,11 +41,14 @@ class EmpiricalOracle(SetOracle):
         )
         self._merged: SamplePairs | None = None
         self._bases = KeptBases()
+        self._screens = recourse.blocks.has_cones and len(self.pairs.block) >= WORTH_SCREENING
         self._coarse: Floats | None = None  # the original group of each, if these are finer
         self._recent_worst: list[int] = []  # for CVaR at level 1, the latest worst samples
 
     def respond(self, x: Floats, effort: Effort, tolerance: float) -> Response:
         if effort == Effort.SEARCH and self._recent_worst and (answer := self._by_recent_worst(x)):
+            return answer
+        if self._screens and (answer := self._by_relaxation(x)):
             return answer
         if effort == Effort.SEARCH and self._merged:
             batch, cuts = self._means(x, self._merged)
@@ -113,6 +117,18 @@ class EmpiricalOracle(SetOracle):
         return rays.joined(
             Cuts(sums @ cuts.on_x, np.eye(len(is_whole))[is_whole], sums @ cuts.bound)
         )
+
+    def _by_relaxation(self, x: Floats) -> Response | None:
+        """Feasibility cuts, if some pair is infeasible even without its cones."""
+        pairs, recourse = self.pairs, self.recourse.without_cones
+        batch = recourse.solve(x, pairs.block, pairs.point)
+        if batch.cost.max() < np.inf:
+            return None
+        rays, failed = feasibility_cuts(
+            recourse, x, pairs.block, pairs.point, batch, len(self.cost)
+        )
+        samples = self.samples[np.unique(failed // len(recourse.blocks))]
+        return Response.infeasible(rays, samples) if len(rays.bound) else None
 
     def _by_recent_worst(self, x: Floats) -> Response | None:
         """A cut for each of the latest worst samples, or None if a cost is not finite."""

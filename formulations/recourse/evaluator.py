@@ -55,6 +55,13 @@ class Recourse:
         """An evaluator of a derived problem, with the same threads and clock."""
         return Recourse(find_blocks(problem), self.threads, self.clock)
 
+    def start_like(self, other: "Recourse") -> None:
+        """Before the first solve, take the bases of a problem that has the same shape."""
+        if len(other.blocks.families) == len(self.blocks.families) and not self.blocks.has_cones:
+            for index, theirs in other._lps.items():
+                self.clock.check()
+                self.linear_program(index).start_like(cast(RecourseLP, theirs), 0)
+
     def _lp(self, index: int) -> RecourseLP | ConicRecourse:
         if index not in self._lps:
             family, sizes = self.blocks.families[index], (self.blocks.x_size, self.blocks.width)
@@ -97,6 +104,9 @@ class Recourse:
         """
         shared = None if slots is not None else self._by_workers(x, block, points, sums, wanted)
         if shared is None and kept and not self.blocks.has_cones:
+            for family in range(len(self._lps), len(self.blocks.families)):
+                self.clock.check()  # each takes a while to scale
+                self._lp(family)
             lps = self._linear_programs
             variables, before = max(lp.variables for lp in lps), sum(lp.pivots for lp in lps)
             bases = kept.lend(len(block), variables) if len(block) > 1 else None
@@ -107,6 +117,14 @@ class Recourse:
         if self.blocks.has_cones:
             np.maximum.at(self._duality_gap, block, batch.duality_gap)
         return batch
+
+    @cached_property
+    def without_cones(self) -> "Recourse":
+        """The LP relaxation, which is far faster. Where that is infeasible, so is the recourse."""
+        own = Recourse(self.blocks, self.threads, self.clock)
+        families = range(len(self.blocks.families))
+        own._lps = {index: cast(ConicRecourse, self._lp(index)).linear for index in families}
+        return own
 
     def solve_feasible(self, x: Floats, block: Ints, points: Floats, **options: Any) -> Batch:
         """Like `solve`, but raises `NoRecourse` if the recourse is infeasible at any point."""
@@ -149,6 +167,7 @@ class Recourse:
                 order, np.flatnonzero(np.diff(family[order]) | np.diff(slot[order])) + 1
             )
         for own in np.unique(family[[members[0] for members in groups if len(members)]]):
+            self.clock.check()
             self._lp(int(own))  # before any thread can ask for it
         # Threads share out the families if there are many, and else the points of each.
         lanes = self.threads if len(groups) >= 4 * self.threads and self._is_heavy else 1

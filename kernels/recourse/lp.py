@@ -22,8 +22,10 @@ from gridhedge.kernels.lp.simplex_state import (
     OPTIMAL,
     PIVOT_LIMIT,
     PIVOTS,
+    PRIMAL,
     STATE,
     UNBOUNDED,
+    UNFACTORED,
     UNSOLVED,
     new_simplex,
     start_from,
@@ -43,6 +45,8 @@ from gridhedge.kernels.solvers.checks import widened
 LARGE = 20_000  # rows from which HiGHS's sparser pivots beat the kernel's dense ones
 VAST = 200_000  # rows from which its presolve beats the kernel's sparse pivots too
 VARIABLES_PER_COORDINATE = 8  # from which a search for the nearest scenario costs under a pivot
+SPARSE_TRIES = 3
+FEW_VIOLATIONS = 50  # of bounds, which dense pivots can finish
 ONE = np.ones(1)
 MAX_WORK = 5e7  # pivots × variables of one solve, which cannot be interrupted
 MAX_RELAXATIONS = 20  # of rows that are violated within tolerance, for one scenario on HiGHS
@@ -306,7 +310,12 @@ class _Worker:
                     lp.weight[:] = 1.0
                 elif is_cold:
                     crash(self.matrix, self.folding, lp)
-                self.sparse.approach(self.deadline)
+                for _ in range(SPARSE_TRIES):  # a poor basis on the way can look infeasible
+                    self.sparse.approach(self.deadline)
+                    violations = np.maximum(lp.lower - lp.z, lp.z - lp.upper) > lp.scalars[PRIMAL]
+                    if np.count_nonzero(violations) <= FEW_VIOLATIONS:
+                        break
+                    lp.weight[:], lp.scalars[STATE] = 1.0, UNFACTORED
                 pivots = lp.scalars[PIVOTS] - before
                 if from_own:  # after a long step in x, the scenario before is the better start
                     is_near = pivots <= 1.5 * self._from_neighbour

@@ -151,9 +151,9 @@ class ConicRecourse:
         cones: RowCones,
     ) -> None:
         (m, n), self.terms, self.sizes, self.work = F.shape, terms, sizes, 300 * F.nnz + 1
-        self._linear = RecourseLP(F, equality, y_bounds, terms, sizes)
-        self._linear.folding.sense[np.delete(cones.rows, cones.starts)] = 0  # they bound nothing
-        self.order = self._linear.order
+        self.linear = RecourseLP(F, equality, y_bounds, terms, sizes)
+        self.linear.folding.sense[np.delete(cones.rows, cones.starts)] = 0  # they bound nothing
+        self.order = self.linear.order
         self._backoff = self._calls = 0
         self.cones_are_inactive = False  # whether the LP relaxation solved all of the last call
         self.unit = equilibrate(F, np.zeros(n))[1]
@@ -239,7 +239,7 @@ class ConicRecourse:
             return None
         self._calls, self._backoff = 0, self._backoff + 1
         wanted: dict[str, Any] = {"threads": threads, "duals": True, "recourse": True}
-        return self._linear.solve(x, scenarios, variants, seconds=seconds, **wanted)
+        return self.linear.solve(x, scenarios, variants, seconds=seconds, **wanted)
 
     def _at(self, x: Floats, scenarios: Floats, variant: int, vertices: Batch | None) -> Batch:
         terms, xi = self.terms, np.column_stack([scenarios, np.ones(len(scenarios))])

@@ -169,6 +169,16 @@ class Dispatcher:
         place = order - (np.cumsum(lengths) - lengths)[block]
         return y[:, block, place], np.isfinite(batch.cost).reshape(len(scenarios), -1)[:, block]
 
+    def start_like(self, other: "Dispatcher") -> None:
+        """Start from the bases of a dispatcher for a nearby operating point, if it has any."""
+        if other.used_recourse and self._unchained is None:
+            self._apart.start_like(other.used_recourse)
+
+    @property
+    def used_recourse(self) -> Recourse | None:
+        """The evaluator of whole days, if it has been needed."""
+        return self._apart if "_apart" in vars(self) else None
+
     def _by_periods(self, scenarios: Floats) -> tuple[Floats, Mask] | None:
         """The dispatch of each period alone, which is far faster, if it meets the daily rows."""
         if self._unchained is None:

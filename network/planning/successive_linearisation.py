@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from gridhedge.formulations.api.solve import solve
+from gridhedge.formulations.methods.run import TunedStart
 from gridhedge.formulations.results.result import Callback, Iteration, Result, Status
 from gridhedge.formulations.runtime.clock import Clock, OutOfTime
 from gridhedge.kernels.base.arrays import Floats
@@ -140,7 +141,8 @@ def _rounds(
         memory = study.tables.uncertainty.memory_hours if own.rule else None
         with about(f"{study.path}: solver"):
             options = method, settings.solver, gap, clock.left(), threads, executor, watch
-            result = solve(own.problem, own.uncertainty, *options, memory=memory, start=start)
+            begin = points.start_at(start, own.point)
+            result = solve(own.problem, own.uncertainty, *options, memory=memory, start=begin)
             if study.tables.flow.law == "polyhedral" and not own.rule:
                 result = bounded_under_cones(study, result, clock.left(), threads, watch)
         if result.x is None:
@@ -207,6 +209,16 @@ class _Points:
     def has_settled(self) -> bool:
         return self._last is not None and self._last[1].settled
 
+    def start_at(
+        self, x: Floats | None, point: OperatingPoint | None
+    ) -> TunedStart | Floats | None:
+        """A start that says so if the point has converged for it."""
+        if x is None or self._last is None or not self.has_settled:
+            return x
+        last = self._last[0]
+        is_tuned = last.point is point and np.array_equal(last.x, x)
+        return TunedStart(x, last.used_recourse) if is_tuned else x
+
     def for_plan(self, x: Floats, point: OperatingPoint) -> OperatingPoint:
         """Move the point until it suits a plan, which costs far less than a solve for each move."""
         for _ in range(MOVES):
@@ -224,6 +236,9 @@ class _Points:
         is_same_plan = last is not None and np.array_equal(last.x, dispatcher.x)
         if not (is_same_plan and last and last.point is dispatcher.point and not dispatcher.rule):
             try:
+                self.clock.check()
+                if last:
+                    dispatcher.start_like(last)
                 found = _fit(dispatcher, self.clock, is_same_plan or number > LOOSE_ROUNDS)
             except OutOfTime:
                 found = Linearisation(0, False, None, None), None
@@ -237,8 +252,10 @@ def _is_within(result: Result, gap: float) -> bool:
 
 
 def _has_less(new: Solved, old: Solved) -> bool:
-    """Whether it lacks the plan, or the upper bound, that the old one has."""
-    return new.result.x is None or new.result.upper_bound == math.inf > old.result.upper_bound
+    """Whether it lacks the plan, or a bound, that the old one has."""
+    ours, theirs = new.result, old.result
+    lacks_lower = ours.lower_bound == -math.inf < theirs.lower_bound
+    return ours.x is None or lacks_lower or ours.upper_bound == math.inf > theirs.upper_bound
 
 
 def _with_status(solved: Solved, status: Status, message: str) -> Solved:
@@ -248,7 +265,6 @@ def _with_status(solved: Solved, status: Status, message: str) -> Solved:
 def _fit(
     dispatcher: Dispatcher, clock: Clock, may_refine: bool
 ) -> tuple[Linearisation, OperatingPoint | None]:
-    clock.check()
     grid = dispatcher.grid
     run = dispatcher.run(grid.parameters.mean().reshape(1, -1), clock)
     if run is None or not run.flow.converged.all():

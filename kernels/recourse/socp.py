@@ -150,7 +150,7 @@ class ConicRecourse:
         sizes: tuple[int, int],
         cones: RowCones,
     ) -> None:
-        (m, n), self.terms, self.sizes, self.work = F.shape, terms, sizes, 300 * F.nnz + 1
+        (m, n), self.terms, self.sizes, self.work = F.shape, terms, sizes, 1000 * F.nnz + 1
         self.linear = RecourseLP(F, equality, y_bounds, terms, sizes)
         self.linear.folding.sense[np.delete(cones.rows, cones.starts)] = 0  # they bound nothing
         self.order = self.linear.order
@@ -283,6 +283,9 @@ class ConicRecourse:
         Y, Z, solved = form.solve(C, near)
         Z, status = form.without_far_duals(Z, near < B), np.zeros(len(C))
         lower, upper, terms = self._bounds(C, B, Y, Z, size)
+        # At a cost of 0 no relative residual is small, but the bounds of a feasible y can meet.
+        is_closed = np.abs(upper - lower) <= 0.1 * GAP * terms
+        solved |= is_closed & (form.violations(B, Y).max(axis=1) <= 1e-3 * ACCURATE)
         for i in np.flatnonzero(~(solved & (upper - lower <= GAP * terms))):
             status[i], Y[i], Z[i] = self._fallback(C[i], B[i], bool(solved[i]))
         feasible = status == 0

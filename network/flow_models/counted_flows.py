@@ -81,8 +81,10 @@ class CountedFlows:
         raised = model.operate(len(needed), -np.inf)
         dv = (raised - self.v_far[needed]).to(far[needed], buses)
         u = excess.current
-        for slope, flow in zip(excess.slopes, (dP, dQ), strict=True):
-            u += slope * flow if slope.any() else Affine.zero(lines)
+        if np.any(excess.slopes):  # a variable, or its many terms times r² + x² would spoil scaling
+            u = model.operate(lines, -np.inf)
+            rest = excess.current + excess.slopes[0] * dP + excess.slopes[1] * dQ - u
+            model.require("losses", grid.at_lines(), rest, zero=True)
         drawn = []
         for flow, part, shunt in ((dP, r, feeder.shunt_mw), (dQ, x, feeder.shunt_mvar)):
             drawn.append((flow + part * u).to(near, buses) - shunt * dv)

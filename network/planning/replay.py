@@ -13,7 +13,8 @@ from gridhedge.network.planning.operation import Extreme, Operation, Totals, Wei
 from gridhedge.network.planning.violations import Violation
 from gridhedge.network.replay.ac_check import excesses, passes_a_limit
 from gridhedge.network.replay.dispatch_table import DispatchTable, asset_columns, bus_columns
-from gridhedge.network.replay.years import NEGLIGIBLE, ReplayedYear
+from gridhedge.network.replay.interval_lp import NEGLIGIBLE
+from gridhedge.network.replay.years import ReplayedYear
 from gridhedge.network.series.intervals import HOUR
 from gridhedge.network.series.timestamps import DAY
 from gridhedge.network.study.study import Study
@@ -83,6 +84,7 @@ class ReplayLog:
         self.failure, self.shed, self.loss_share = np.zeros((3, len(series)))
         self.rates, self.years = np.zeros((3, len(series))), list[int]()
         self.missed: list[tuple[str, Floats]] = []  # as in `ReplayedYear`
+        self.strained: list[tuple[str, Floats]] = []
         self._totals: Totals | None = None
         self._columns: dict[int, tuple[dict[str, Floats], dict[str, Floats]]] = {}
         self._missed, self._peaks = list[Violation](), list[tuple[float, int, int, float]]()
@@ -104,6 +106,7 @@ class ReplayLog:
         )  # fmt: skip
         violated = [(rows, excess[None]) for rows, excess in year.shortfalls + passed]
         self._totals.add(_Run(year, year.flow, violated), weighting, failure[None] > 0)
+        self.strained += year.strained.items()
         for name, by_interval in year.missed.items():
             total = float(by_interval.mean())
             self.missed.append((name, by_interval))

@@ -14,6 +14,7 @@ from gridhedge.network.model.expression import Affine
 from gridhedge.network.replay.ac_limits import AcLimits
 from gridhedge.network.replay.fixed_plan import Constraints, FixedPlan
 
+NEGLIGIBLE = 1e-3  # of the peak load, or of a yearly total: a shortfall that does not count
 PENALTY = 100.0  # on passing a limit, as a multiple of the greatest price
 LOSS_PRICE = 0.02  # as a share of the least price, so that it only breaks ties
 IDLE_PRICE = 0.1  # of moving a tap or a battery, as a share of that
@@ -48,6 +49,7 @@ class IntervalLP:
         self._is_slack = plan.coefficients(slack)[0] != 0
         usual, greatest = np.abs(cost).mean(axis=0), np.abs(cost).max(axis=0, initial=0.0)
         self.penalty = PENALTY * (greatest.max(initial=0.0) or 1.0)
+        self.slack_price = usual[self._is_slack].max(initial=0.0) or self.penalty
         self._loss_price = LOSS_PRICE * usual[usual > 0].min(initial=self.penalty / PENALTY)
         idle = IDLE_PRICE * self._loss_price
         self.opposed = self._opposed()

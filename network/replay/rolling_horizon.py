@@ -85,7 +85,7 @@ class RollingHorizon:
     """Keeps the first `kept` intervals of each window, which sees `ahead` more."""
 
     def __init__(
-        self, lp: IntervalLP, cost: Floats, kept: int, ahead: int, clock: Clock, threads: int
+        self, lp: IntervalLP, kept: int, ahead: int, clock: Clock, threads: int, cost: Floats
     ) -> None:
         self.lp, self.cost, self.clock, self.threads = lp, cost, clock, threads
         self.is_linked = bool(lp.rows.before.any())

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,18 +13,15 @@ from gridhedge.network.feeder.feeder import Feeder
 from gridhedge.network.feeder.power_flow import PowerFlow
 from gridhedge.network.model.builder import Rows
 from gridhedge.network.model.expression import Affine
-from gridhedge.network.model.grid import Grid, YearlyLimit
+from gridhedge.network.model.grid import Grid
 from gridhedge.network.replay.ac_limits import AcLimits
 from gridhedge.network.replay.fixed_plan import FixedPlan, Inputs
-from gridhedge.network.replay.interval_lp import IntervalLP
+from gridhedge.network.replay.interval_lp import NEGLIGIBLE, IntervalLP
 from gridhedge.network.replay.rolling_horizon import RollingHorizon
-from gridhedge.network.replay.yearly_prices import Trial, multipliers
+from gridhedge.network.replay.yearly_prices import PricedYear
 from gridhedge.network.series.intervals import HOUR
 from gridhedge.network.study.formulate import with_assets
 from gridhedge.network.study.study import Study, with_keys
-
-YEAR = 365 * HOURS
-NEGLIGIBLE = 1e-3  # of the peak load, or of a yearly total: a shortfall that does not count
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +30,7 @@ class ReplayedYear:
 
     `shortfalls` has the rows that could not be met, and by how much in (interval, place). `missed`
     has the yearly limits that were violated, and each interval's excess as a yearly amount.
+    `strained` has the same for the cleanest dispatch that sheds no load for them.
     """
 
     plan: FixedPlan
@@ -43,6 +42,7 @@ class ReplayedYear:
     flow: PowerFlow
     shortfalls: list[tuple[Rows, Floats]]
     missed: dict[str, Floats]
+    strained: dict[str, Floats]
     peak_mw: float
 
     def value(self, terms: Affine) -> Floats:
@@ -67,7 +67,8 @@ def replayed_years(
     for year in np.roll(np.unique(timeline.year), 1).tolist():
         plan = FixedPlan(grid, Inputs(x, np.argmax(timeline.year == year) + period, xi))
         lp = IntervalLP(plan, network, reach)
-        z, missed = _within_yearly_limits(lp, (kept, ahead, clock, threads))
+        priced = PricedYear(lp, partial(RollingHorizon, lp, kept, ahead, clock, threads))
+        z = priced.z
         active, reactive, taps = lp.injections(np.arange(len(z)), z)
         least = NEGLIGIBLE * lp.peak_mw
         shortfalls = [(rows, z[:, own] * (z[:, own] > least)) for rows, own in lp.shortfalls]
@@ -76,7 +77,8 @@ def replayed_years(
             plan, network.feeder, z[:, : len(plan.columns)], active, reactive,
             dict(zip(names, np.sqrt(taps.T), strict=True)),
             network.flow(active, reactive, taps, threads),
-            [own for own in shortfalls if own[1].any()], missed, lp.peak_mw,
+            [own for own in shortfalls if own[1].any()],
+            priced.missed(), priced.strained, lp.peak_mw,
         )  # fmt: skip
 
 
@@ -106,35 +108,3 @@ def _regulators(grid: Grid, x: Floats) -> tuple[Ints, Floats]:
     for own in grid.regulators:
         reach[own.lines] = own.reach * (own.built.of_plan(x) > 0.5)
     return np.flatnonzero(reach), reach[reach > 0]
-
-
-def _within_yearly_limits(
-    lp: IntervalLP, options: tuple[int, int, Clock, int]
-) -> tuple[Floats, dict[str, Floats]]:
-    """Price each limit that would be passed, one after another. Return z, and what is missed."""
-    plan, cost = lp.plan, lp.cost
-    z = RollingHorizon(lp, cost, *options).run()
-
-    def room(limit: YearlyLimit, z: Floats) -> Floats:
-        rate = plan.value(limit.rate, z[:, : len(plan.columns)])[:, 0]
-        return np.asarray(rate + limit.constant / YEAR)
-
-    def is_passed(limit: YearlyLimit) -> bool:
-        size = max(np.abs(room(limit, z)).mean(), abs(limit.constant) / YEAR)
-        return bool(room(limit, z).mean() < -NEGLIGIBLE * size)
-
-    for limit in filter(is_passed, plan.grid.yearly):
-        slopes = np.pad(plan.prices(limit.rate), ((0, 0), (0, lp.size - len(plan.columns))))
-
-        def trial(
-            price: float, limit: YearlyLimit = limit, slopes: Floats = slopes, cost: Floats = cost
-        ) -> Trial:
-            own = RollingHorizon(lp, cost - price * slopes, *options).run() if price else z  # noqa: B023
-            return Trial(price, own, float((cost * own).sum()), room(limit, own))
-
-        if slopes.any():
-            highest = 0.1 * lp.penalty / np.abs(slopes).mean(axis=0).max()
-            cost = cost - multipliers(trial(0.0), trial, highest)[:, None] * slopes
-            z = RollingHorizon(lp, cost, *options).run()
-    passed = filter(is_passed, plan.grid.yearly)
-    return z, {limit.name: -YEAR * room(limit, z) for limit in passed}

@@ -7,9 +7,10 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask
 from gridhedge.network.assets.storage import Battery
-from gridhedge.network.days import cluster_means
+from gridhedge.network.days import cluster_means, representative_days
 from gridhedge.network.planning.mending.check import PlanCheck
 from gridhedge.network.replay.ac_check import SPARE
+from gridhedge.network.replay.interval_lp import NEGLIGIBLE
 from gridhedge.network.replay.joining import (
     can_join,
     clusters_of,
@@ -18,12 +19,12 @@ from gridhedge.network.replay.joining import (
     with_alone,
     with_halves,
 )
-from gridhedge.network.replay.years import NEGLIGIBLE
 from gridhedge.network.study.formulate import build_parameters
 from gridhedge.network.study.study import Study, with_day_keys, with_days
 
 AGREEMENT = 0.01  # of the cost, or the solver's gap if that is more
 FAR_OFF = 3.0  # times that, by which days that the model has seen may cost more in the replay
+MOST_SIDE_BY_SIDE = 48  # days under a yearly limit, beyond which the first model has clusters
 STEPS = 5, 10, 15, 20, 30  # minutes
 
 
@@ -88,6 +89,9 @@ def starting_study(study: Study) -> Study:
     is_mean = settings.model == "stochastic" and not settings.cvar_weight
     is_open = "own_periods" not in days.model_fields_set and days.method not in ("seasons", "hours")
     if tables.replay.mend and tables.has_yearly_limit and is_mean and is_open:
+        if days.method == "all" and len(study.training_days) > MOST_SIDE_BY_SIDE:
+            clusters = representative_days(study.split[0], MOST_SIDE_BY_SIDE // 4, ward=True)
+            study = with_days(study, *study.split, clusters)
         return with_day_keys(study, own_periods=True)
     return study
 
@@ -109,11 +113,17 @@ def diagnosis(check: PlanCheck) -> tuple[Study | None, str | None]:
     places = np.searchsorted(study.history.labels, study.split[0].labels)
     # A part day belongs with the day beside it. It can fail, but cannot join.
     is_in_sample = np.isin(study.series.day.clip(0, len(study.history) - 1), places)
-    missed = [(name, float(excess[is_in_sample].mean())) for name, excess in log.missed]
-    missed = sorted((own for own in missed if own[1] > 0), key=lambda own: own[1])
+    missed = short = _yearly_excess(log.missed, is_in_sample)
     if can_join(study):
         failure, excess = log.by_day(log.failure, places, worst=True), _excess_cost(check, places)
         alone = is_alone(clusters_of(study))
+        if excess.sum() > 1 and (strained := _yearly_excess(log.strained, is_in_sample)):
+            # The limit decides on which days the replay sheds, so those are not to blame.
+            short, excess, doubt = (
+                strained,
+                0 * excess,
+                "its replay sheds load to keep a yearly limit",
+            )
         # A day that the model has seen as it is, and misjudged, shows some other simplification.
         is_costly = may_mend and excess[alone].sum() > 1
         is_misjudged = alone & ((failure > 0) | (is_costly & (excess > 0)))
@@ -123,13 +133,19 @@ def diagnosis(check: PlanCheck) -> tuple[Study | None, str | None]:
             changed = _with_more_days(changed, failure, excess)
         if excess[~alone].sum() > 1 or excess[alone].sum() > FAR_OFF:
             doubt = "the replay of the training days costs more than the model expects"
-    if may_mend and missed and changed is study:
+    if may_mend and short and changed is study:
         old = study.yearly_margins or {}
-        wider = {name: old.get(name, 0.0) + SPARE * amount for name, amount in missed}
+        wider = {name: old.get(name, 0.0) + SPARE * amount for name, amount in short.items()}
         changed = replace(study, _yearly_margins=old | wider)
     if missed or log.failure[is_in_sample].any():
         doubt = "it violates a limit in the replay of the training days"
     return None if changed is study else changed, doubt if may_mend else None
+
+
+def _yearly_excess(found: list[tuple[str, Floats]], is_in_sample: Mask) -> dict[str, float]:
+    """By limit, that of its worst year."""
+    amounts = sorted((float(excess[is_in_sample].mean()), name) for name, excess in found)
+    return {name: amount for amount, name in amounts if amount > 0}
 
 
 def _with_more_days(study: Study, failure: Floats, excess: Floats) -> Study:
@@ -140,6 +156,8 @@ def _with_more_days(study: Study, failure: Floats, excess: Floats) -> Study:
         new = with_halves(with_alone(new, excess * (excess > 0.1)), is_loose, excess)
     if new.max() == old.max():
         return study
+    if margins := study.yearly_margins:  # they made up for clusters that are now finer
+        study = replace(study, _yearly_margins={name: own / 2 for name, own in margins.items()})
     return with_days(study, *study.split, cluster_means(study.split[0], new))
 
 

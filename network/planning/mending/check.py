@@ -26,7 +26,9 @@ DISPATCH_SECONDS = {"linear": 3e-6, "linearised": 2e-5, "conic": 4e-5, "polyhedr
 def expected_seconds(study: Study) -> float:
     timeline, flow = study.timeline, study.tables.flow
     has_storage = any(isinstance(asset, Battery) for asset in study.tables.asset)
-    replayed = len(study.series) * REPLAY_SECONDS[has_storage]
+    replayed = (
+        len(study.series) * REPLAY_SECONDS[has_storage] * (1 + 6 * study.tables.has_yearly_limit)
+    )
     days = (
         len(study.split[0]) if timeline.own_periods or timeline.by_hour else len(timeline.samples)
     )

@@ -88,13 +88,15 @@ def test_a_reinforcement_plan_is_reported_in_json_and_in_words(tmp_path):
     assert "fictitious losses" not in text
 
 
-@pytest.mark.parametrize("cause", ["price", "voltage"])
-def test_fictitious_losses_are_reported_in_words(tmp_path, cause):
+def test_fictitious_losses_do_not_lower_a_voltage(tmp_path):
+    """Bus 2 stands at 0.9894 p.u., and nothing can change that."""
+    changes = {"flow__law": "linearised", "columns": {"home": 1.0}, "flow__voltage_max_pu": 0.988}
+    assert plan(chain(tmp_path, GRID, **changes)).result.status == "infeasible"
+
+
+def test_fictitious_losses_are_reported_in_words(tmp_path):
     common = {"flow__law": "linearised", "columns": {"home": 1.0}, "feeder__rating_mva": 3.0}
-    if cause == "price":
-        study = chain(tmp_path, GRID | {"buy_per_mwh": "price", "export_limit_mw": 0.0}, **common)
-    else:  # bus 2 stands at 0.9894
-        study = chain(tmp_path, GRID, flow__voltage_max_pu=0.988, **common)
+    study = chain(tmp_path, GRID | {"buy_per_mwh": "price", "export_limit_mw": 0.0}, **common)
     found = plan(study)
     assert found.training.model_losses_mwh > 1.02 * found.training.losses_mwh
     assert "MWh of fictitious losses" in printed(found)

@@ -63,6 +63,7 @@ class IntervalLP:
         self._add_limits()
         dearest = 2 * greatest[~self._is_slack].max(initial=0.0) + self._loss_price
         self._add_stores(dearest / grid.timeline.length)  # other costs are rates an hour
+        self._add_circulation(injections[1] * ~self._is_slack, 0.1 * idle)
         for slopes, base in zip(injections, self._base, strict=True):
             self._add_loss_estimate(slopes * ~self._is_slack, base)
 
@@ -154,6 +155,13 @@ class IntervalLP:
                     self.start += level * stored
                     least = np.append(np.zeros(len(self._base[0]) - 1), level)
                     self._row(stored, self._columns([price]), np.ones(1), least, False)
+
+    def _add_circulation(self, reactive: Floats, price: float) -> None:
+        """Price the reactive power of units that share a bus, or one could feed another."""
+        shared = reactive[np.count_nonzero(reactive, axis=1) > 1].any(axis=0)
+        for column in np.flatnonzero(shared):
+            parts, zero = self._columns([price] * 2), np.zeros(len(self._base[0]))
+            self._row(1.0 * (self._y == column), parts, np.array([-1, 1]), zero, True)
 
     def _add_loss_estimate(self, slopes: Floats, base: Floats) -> None:
         """Σ r flow², in pieces. Lines that feed the same units share one flow, about their mean."""

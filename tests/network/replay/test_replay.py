@@ -99,6 +99,13 @@ def test_an_engine_keeps_the_current_within_the_rating(tmp_path):
     assert not replay.breaches
 
 
+def test_units_at_one_bus_do_not_feed_each_other_reactive_power(tmp_path):
+    assets = ENGINE, BATTERY | {"buses": [3]}
+    dispatch = table(plan(chain(tmp_path, *assets, mvar=0.1, format=2)), tmp_path)
+    reactive = dispatch.filter(like="Mvar").abs().sum(axis=1)
+    assert reactive.tolist() == pytest.approx(0.1 * dispatch["load, MW"], abs=1e-4)
+
+
 def test_a_ramp_holds_across_midnight(tmp_path):
     price = np.repeat([10.0, 200.0], 24)
     assets = GRID | {"buy_per_mwh": "price"}, ENGINE | {"ramp_mw_per_hour": 0.1}

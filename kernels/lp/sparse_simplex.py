@@ -1,4 +1,4 @@
-"""Simplex pivots for a large LP whose tableau is hypersparse (Hall and McKinnon, 2005).
+"""Simplex pivots for a large LP whose tableau is hypersparse.
 
 In a day of a feeder that only storage links, a pivot changes an hour or two. These pivots follow
 the rules of `simplex.py`, and touch only what changes. They prove nothing: they leave a basis, from
@@ -38,6 +38,7 @@ from gridhedge.kernels.lp.simplex_state import (
 )
 from gridhedge.kernels.lp.sparse_solves import (
     EtaIndex,
+    Place,
     SparseVector,
     add,
     add_column,
@@ -160,7 +161,7 @@ def _exchange(
 
 
 @inner
-def _rate_position(lp: Simplex, suspects: SparseVector, i: int) -> None:
+def _rate_position(lp: Simplex, suspects: SparseVector, i: Place) -> None:
     """Note the dual steepest-edge merit of a position."""
     j = lp.basic[i]
     violation = max(lp.lower[j] - lp.z[j], lp.z[j] - lp.upper[j])
@@ -170,7 +171,7 @@ def _rate_position(lp: Simplex, suspects: SparseVector, i: int) -> None:
 
 
 @inner
-def _rate_column(lp: Simplex, suspects: SparseVector, j: int) -> None:
+def _rate_column(lp: Simplex, suspects: SparseVector, j: Place) -> None:
     """Note by how much a reduced cost has the wrong sign."""
     wrong = abs(lp.reduced[j]) if lp.side[j] == AT_ZERO else -lp.side[j] * lp.reduced[j]
     suspects.value[j] = 0.0

@@ -12,6 +12,8 @@ from gridhedge.kernels.base.arrays import Floats, Ints, Mask
 from gridhedge.kernels.base.jit import inner
 from gridhedge.kernels.lp.basis_factor import DROP, ETAS, BasisFactor, Matrix
 
+Place = int | np.integer
+
 END = -1  # of a linked list
 GROUP = 16  # etas share a second flag, so that most are passed over together
 
@@ -57,7 +59,7 @@ def empty(vector: SparseVector) -> None:
 
 
 @inner
-def add(vector: SparseVector, i: int, amount: float) -> None:
+def add(vector: SparseVector, i: Place, amount: float) -> None:
     if not vector.is_listed[i]:
         vector.is_listed[i], vector.places[vector.size[0]] = True, i
         vector.size[0] += 1
@@ -65,7 +67,7 @@ def add(vector: SparseVector, i: int, amount: float) -> None:
 
 
 @inner
-def add_column(matrix: Matrix, variable: int, amount: float, vector: SparseVector) -> None:
+def add_column(matrix: Matrix, variable: Place, amount: float, vector: SparseVector) -> None:
     for p in range(matrix.column_start[variable], matrix.column_start[variable + 1]):
         add(vector, matrix.column_row[p], amount * matrix.column_value[p])
 
@@ -114,7 +116,7 @@ def _flag(index: EtaIndex, k: int) -> None:
 
 
 @inner
-def _flag_later(index: EtaIndex, row: int, done: int) -> None:
+def _flag_later(index: EtaIndex, row: Place, done: Place) -> None:
     k = index.last_pivot[row]
     while k > done:
         _flag(index, k)
@@ -122,7 +124,7 @@ def _flag_later(index: EtaIndex, row: int, done: int) -> None:
 
 
 @inner
-def _flag_earlier(index: EtaIndex, row: int, done: int) -> None:
+def _flag_earlier(index: EtaIndex, row: Place, done: Place) -> None:
     k, p = index.last_pivot[row], index.last_entry[row]
     while k != END:
         if k < done:

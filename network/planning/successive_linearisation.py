@@ -190,9 +190,9 @@ def _rounds(
                 yield replace(again, linearisation=points.fit(again.dispatcher, number)[0])
         if is_stopped or is_late or (is_final and not watch.has_stopped):
             return
-        start = solved.dispatcher.x
+        start = solved.result.x
         if point and not fit.settled:
-            if not solved.dispatcher.rule:
+            if start is not None and not formulation.rule:
                 point = points.for_plan(start, point)
             formulation = formulate(study, point)
         gap = settings.gap if points.has_settled or number >= LOOSE_ROUNDS else gap

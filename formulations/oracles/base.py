@@ -92,6 +92,7 @@ class SetOracle(ABC):
     has_final_bound = False  # whether `final_bound` can be tighter than `respond`
     has_tight_cuts = True  # whether its cuts attain the risk, as decomposition needs
     has_extensive_form = False
+    has_cheap_rays = False  # whether an infeasible plan takes far less time than a feasible one
     rules: tuple[str, ...] = ()  # the decision rules that it takes
 
     @abstractmethod

@@ -41,14 +41,14 @@ class EmpiricalOracle(SetOracle):
         )
         self._merged: SamplePairs | None = None
         self._bases = KeptBases()
-        self._screens = recourse.blocks.has_cones and len(self.pairs.block) >= WORTH_SCREENING
+        self.has_cheap_rays = recourse.blocks.has_cones and len(self.pairs.block) >= WORTH_SCREENING
         self._coarse: Floats | None = None  # the original group of each, if these are finer
         self._recent_worst: list[int] = []  # for CVaR at level 1, the latest worst samples
 
     def respond(self, x: Floats, effort: Effort, tolerance: float) -> Response:
         if effort == Effort.SEARCH and self._recent_worst and (answer := self._by_recent_worst(x)):
             return answer
-        if self._screens and (answer := self._by_relaxation(x)):
+        if self.has_cheap_rays and (answer := self._by_relaxation(x)):
             return answer
         if effort == Effort.SEARCH and self._merged:
             batch, cuts = self._means(x, self._merged)

@@ -1,8 +1,8 @@
 """Solve a study, by successive linearisation of its losses if its flow model needs that.
 
 The model changes with the operating point, so bounds hold only for the point they were found at,
-and each round starts them afresh. Between rounds the point converges for the last plan, which is kept
-while it is within the gap.
+and each round starts them afresh. Between rounds the point converges for the last plan, which
+is kept while it is within the gap.
 """
 
 import math

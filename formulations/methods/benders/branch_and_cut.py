@@ -118,6 +118,8 @@ def _relax(separator: Separator, fallbacks: _Fallbacks) -> Floats | None:
             if not separator.widen(relaxed):
                 return relaxed.x if core is None else core
         step, last = min(step + 0.1, 1.0) if relaxed.bound <= last else usual, relaxed.bound
+        if separator.oracle.has_cheap_rays and x is relaxed.x and value == math.inf:
+            step = 1.0  # only feasibility cuts are missing
 
 
 def _root(separator: Separator, core: Floats) -> Node:

@@ -176,10 +176,8 @@ def operate(
     totals = Totals(dispatcher.grid, dispatcher.feeder, limits, *parts)
     step = max(VALUES_AT_ONCE // dispatcher.problem.y_size, 1)
     for start in range(0, len(scenarios.points), step):
-        if clock:
-            clock.check()
         batch = scenarios[start : start + step]
-        if (run := dispatcher.run(batch.points)) is None:
+        if (run := dispatcher.run(batch.points, clock)) is None:
             return None
         weighting = _weighting(batch, formulation)
         totals.add(run, weighting, ~(run.feasible & run.linked[:, None]))

@@ -103,12 +103,13 @@ def solve_study(
         for solved in _rounds(study, callback, executor, earlier):
             if last and solved.result.status == Status.STOPPED and _has_less(solved, last):
                 # The last plan and its bounds still hold for their own operating point.
-                return _with_status(last, Status.STOPPED, CUT_SHORT)
+                cause = ", by an interrupt" * ("interrupt" in solved.result.message)
+                return _with_status(last, Status.STOPPED, CUT_SHORT + cause)
             last = solved
     except KeyboardInterrupt:
         if last is None:
             raise
-        return _with_status(last, Status.STOPPED, CUT_SHORT)
+        return _with_status(last, Status.STOPPED, f"{CUT_SHORT}, by an interrupt")
     assert last is not None
     fit = last.linearisation
     if last.result.status == Status.OPTIMAL and fit and not fit.settled:
@@ -121,6 +122,22 @@ def earlier_plan(earlier: Solved | None, formulation: Formulation) -> Floats | N
     """The plan of an earlier solve, if it fits."""
     x = earlier.result.x if earlier else None
     return x if x is not None and len(x) == formulation.problem.x_size else None
+
+
+def _resumed(earlier: Solved | None, formulation: Formulation) -> Result | None:
+    """An earlier result whose cuts and lower bound still hold, as they do under tighter limits."""
+    if earlier is None or formulation.point or earlier_plan(earlier, formulation) is None:
+        return None
+    old, new = earlier.formulation.grid, formulation.grid
+    is_tighter = old.margins.losses == new.margins.losses and all(
+        np.all(getattr(new.margins, name) >= getattr(old.margins, name))
+        for name in ("lowest", "highest", "rating")
+    )
+    is_tighter &= all(b.constant <= a.constant for a, b in zip(old.yearly, new.yearly, strict=True))
+    if old.timeline is not new.timeline or not is_tighter:
+        return None
+    learnt = replace(earlier.result.warm_start, problem=formulation.problem)
+    return replace(earlier.result, _learnt=learnt)
 
 
 def _earlier_point(earlier: Solved | None, study: Study) -> OperatingPoint | None:
@@ -141,7 +158,7 @@ def _rounds(
         memory = study.tables.uncertainty.memory_hours if own.rule else None
         with about(f"{study.path}: solver"):
             options = method, settings.solver, gap, clock.left(), threads, executor, watch
-            begin = points.start_at(start, own.point)
+            begin = _resumed(earlier, own) or points.start_at(start, own.point)
             result = solve(own.problem, own.uncertainty, *options, memory=memory, start=begin)
             if study.tables.flow.law == "polyhedral" and not own.rule:
                 result = bounded_under_cones(study, result, clock.left(), threads, watch)

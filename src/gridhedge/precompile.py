@@ -10,6 +10,7 @@ from scipy import sparse
 from gridhedge import Box, Budget, Empirical, Moments, TwoStage, Wasserstein, evaluate, solve
 from gridhedge.kernels.base.tiers import AT_ONCE
 from gridhedge.kernels.lp.reduced_tableau import REDUCE_FROM
+from gridhedge.kernels.lp.sparse_simplex import SPARSE_FROM
 from gridhedge.kernels.worst_case.clustering import split_clusters
 from gridhedge.kernels.worst_case.line_search import best_step_lengths
 from gridhedge.network import power_flow, read_feeder
@@ -50,9 +51,8 @@ def compile_kernels() -> Iterator[str]:
 
 
 def _large_recourse(rng: np.random.Generator) -> None:
-    """Enough rows and pivots for a reduced LP: only the first few rows depend on ξ."""
-    rows, varying = REDUCE_FROM, 60
-    F = sparse.hstack([sparse.eye_array(rows)] * 2)
-    G = sparse.eye_array(rows, varying)
-    problem = TwoStage.from_efg(c=[0], d=np.repeat([1, 2], rows), F=F, G=G)
-    evaluate(problem, [0], rng.normal(size=(40, varying)), threads=1)
+    """Enough rows for a reduced LP, and for hypersparse pivots. Only the first few depend on ξ."""
+    for rows in (REDUCE_FROM, SPARSE_FROM):
+        F, G = sparse.hstack([sparse.eye_array(rows)] * 2), sparse.eye_array(rows, 60)
+        problem = TwoStage.from_efg(c=[0], d=np.repeat([1, 2], rows), F=F, G=G)
+        evaluate(problem, [0], rng.normal(size=(40, 60)), threads=1)

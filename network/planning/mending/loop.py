@@ -57,10 +57,11 @@ class Mender:
             left = max(self.clock.share(1.0) - self._kept, self.clock.share(0.25))
             seconds = left if is_final else min(left, max(FIRST_SHARE * left, 2 * took))
             start, earlier = self.clock.elapsed(), self.check and self.check.solved
-            solved = self._solve(study, seconds, earlier or None)
+            solved, has_more = self._solve(study, seconds, earlier or None, is_final)
             took = self.clock.elapsed() - start
-            can_go_on = solved.result.status == Status.STOPPED and seconds < left
-            can_go_on = can_go_on and not self.is_cancelled
+            is_open = solved.result.status == Status.APPROXIMATE and took > 0.8 * seconds
+            is_open |= solved.result.status == Status.STOPPED
+            can_go_on = (has_more or (is_open and seconds < left)) and not self.is_cancelled
             changed = None
             if solved.dispatcher and self._accept(study, solved):
                 changed = self._changed()
@@ -84,7 +85,14 @@ class Mender:
             self.check.in_sample()
             self.check.replay()
 
-    def _solve(self, study: Study, seconds: float, earlier: Solved | None) -> Solved:
+    def _solve(
+        self, study: Study, seconds: float, earlier: Solved | None, is_final: bool
+    ) -> tuple[Solved, bool]:
+        """Also say whether the upper bound was put off, as it is until the plan has been checked.
+
+        The three steps cannot resume, so they go on to theirs.
+        """
+
         def watch(step: Iteration) -> bool:
             self.is_cancelled |= bool(self._callback and self._callback(step))
             return self.is_cancelled
@@ -92,9 +100,11 @@ class Mender:
         if seconds < math.inf:
             study = with_keys(study, "solver", time_limit_s=float(seconds))
         until = UntilPolicies(watch)
-        solved = solve_once(study, watch if self._bounds else until, self.executor, earlier)
+        tightens = self._bounds and (is_final or bool(study.tables.flow.refine))
+        solved = solve_once(study, watch if tightens else until, self.executor, earlier)
         self.is_cancelled |= "interrupt" in solved.result.message
-        return replace(solved, result=until.finished(solved.result))
+        result = until.finished(solved.result)
+        return replace(solved, result=result), self._bounds and until.has_stopped
 
     def _accept(self, study: Study, solved: Solved) -> bool:
         """Take a plan as the one to report, unless the same model has had a better one."""

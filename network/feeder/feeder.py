@@ -252,6 +252,14 @@ def total_load_mva(feeder: Feeder) -> float:
     return float(np.hypot(feeder.load_mw, feeder.load_mvar).sum())
 
 
+def fed_buses(feeder: Feeder) -> Floats:
+    """1 where a line feeds a bus."""
+    beyond = np.eye(len(feeder.buses))
+    for near, far in zip(feeder.line_from[::-1], feeder.line_to[::-1], strict=True):
+        beyond[near] += beyond[far]
+    return beyond[feeder.line_to]
+
+
 def name_list(names: Sequence[str]) -> str:
     """Join names for a message, and count those that would make it too long."""
     rest = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""

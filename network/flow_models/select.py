@@ -24,7 +24,7 @@ from pydantic import Field
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.common.schema import NotNegative, Positive, Table
 from gridhedge.network.feeder.feeder import total_load_mva
-from gridhedge.network.flow_models.counted_flows import CountedFlows
+from gridhedge.network.flow_models.counted_flows import CountedFlows, EliminatedFlows
 from gridhedge.network.flow_models.lindistflow import add_lindistflow
 from gridhedge.network.flow_models.linearised_losses import OperatingPoint, add_linearised_losses
 from gridhedge.network.flow_models.socp import add_socp_relaxation
@@ -62,11 +62,18 @@ class FlowTable(Table):
     """The number of sides of the polygon; a multiple of 4."""
 
     def add_to(
-        self, grid: Grid, point: OperatingPoint | None, *, ties: bool, bound_flows: bool
+        self,
+        grid: Grid,
+        point: OperatingPoint | None,
+        *,
+        ties: bool,
+        bound_flows: bool,
+        dense: bool,
     ) -> None:
         """Add the flow model. Linearised losses need an operating `point`.
 
         `ties` asks for the tie-breaker `grid.ties`. `bound_flows` says that no load is negative.
+        `dense` asks for `EliminatedFlows`, under cones.
         """
         low = self.voltage_min_pu + self.voltage_margin_pu
         high = self.voltage_max_pu - self.voltage_margin_pu
@@ -102,6 +109,8 @@ class FlowTable(Table):
             "voltage drop", lines, v[near] - drop + boost - v_far, zero=True, unit=SQUARED
         )
         counted = CountedFlows(grid, excess, v_far, highest) if excess else None
+        if excess and dense:
+            counted = EliminatedFlows(grid, excess, v_far, highest, boost)
         for name, room in (
             (f"lowest voltage of {low:g} p.u.", v_far - (low + margins.lowest) ** 2),
             (

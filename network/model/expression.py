@@ -63,6 +63,13 @@ class Affine:
         """Add expression i into place `rows[i]` of a vector of `size`."""
         return replace(self, size=size, row=np.broadcast_to(rows, self.size)[self.row])
 
+    def mapped(self, matrix: Floats) -> "Affine":
+        """The matrix times these expressions."""
+        row, term = np.nonzero(matrix[:, self.row])
+        picked = self.pick(term)
+        value = picked.value * matrix[row, picked.row]
+        return replace(picked, size=len(matrix), row=row, value=value)
+
     def merged(self) -> "Affine":
         """Add up like terms, where places in x are the same in all periods."""
         (x,) = self.x

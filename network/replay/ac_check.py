@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Mask
-from gridhedge.network.feeder.feeder import Feeder
+from gridhedge.network.feeder.feeder import Feeder, fed_buses
 from gridhedge.network.feeder.power_flow import PowerFlow
 from gridhedge.network.flow_models.select import FlowTable
 from gridhedge.network.model.grid import Margins
-from gridhedge.network.replay.ac_limits import fed_buses
 
 AC_TOLERANCE = 1e-3  # by which a limit may be exceeded before the hour counts as a violation
 SPARE = 1.15  # on each error, since the next plan has other flows

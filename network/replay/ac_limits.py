@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask
-from gridhedge.network.feeder.feeder import Feeder
+from gridhedge.network.feeder.feeder import Feeder, fed_buses
 from gridhedge.network.feeder.power_flow import PowerFlow, power_flow
 from gridhedge.network.flow_models.select import FlowTable
 
@@ -31,14 +31,6 @@ class FlowState:
     active: Floats
     reactive: Floats
     losses: Floats
-
-
-def fed_buses(feeder: Feeder) -> Floats:
-    """1 where a line feeds a bus."""
-    beyond = np.eye(len(feeder.buses))
-    for near, far in zip(feeder.line_from[::-1], feeder.line_to[::-1], strict=True):
-        beyond[near] += beyond[far]
-    return beyond[feeder.line_to]
 
 
 class AcLimits:

@@ -48,12 +48,17 @@ class Formulation:
         return f"{timeline.labels[period]} with {parameters.describe(point[own])}"
 
 
-def formulate(study: Study, point: OperatingPoint | None = None) -> Formulation:
-    """Linearised losses take the operating `point`, or else that of the feeder before planning."""
+def formulate(
+    study: Study, point: OperatingPoint | None = None, *, dense: bool = False
+) -> Formulation:
+    """Linearised losses take the operating `point`, or else that of the feeder before planning.
+
+    `dense` trades variables for dense rows under cones, which suits a policy.
+    """
     with about(study.path):
         if point is None and study.tables.flow.law == "linearised":
             point = initial_point(_loaded_grid(study), study.tables.flow.voltage_min_pu)
-        grid = build_grid(study, point)
+        grid = build_grid(study, point, dense=dense)
         with about("uncertainty"):
             uncertainty, description = study.tables.uncertainty.build(
                 grid.parameters, _independent(grid)
@@ -87,13 +92,15 @@ def _rule(study: Study) -> str | None:
     return rule
 
 
-def build_grid(study: Study, point: OperatingPoint | None, *, ties: bool = False) -> Grid:
+def build_grid(
+    study: Study, point: OperatingPoint | None, *, ties: bool = False, dense: bool = False
+) -> Grid:
     """Add the loads, each asset and the flow model, which takes `ties`."""
     file, grid = study.tables, with_assets(study)
     with about("uncertainty"):
         price = file.uncertainty.slack_price()
     with about("flow"):
-        file.flow.add_to(grid, point, ties=ties, bound_flows=price is None)
+        file.flow.add_to(grid, point, ties=ties, bound_flows=price is None, dense=dense)
     if price is not None:
         grid.model.soften(BEYOND, price)
     return grid

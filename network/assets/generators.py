@@ -6,19 +6,22 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from gridhedge.kernels.base.arrays import Ints
+from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.network.assets.investment import Purchased
 from gridhedge.network.common.schema import Count, Name, NotNegative, Places, Positive, Price
 from gridhedge.network.model.derived_columns import shifted_column
 from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.grid import Grid, PowerBound
 
+CUT_IN, RATED, CUT_OUT = 3.0, 12.0, 25.0  # m/s
+CurvePoint = Annotated[list[NotNegative], Field(min_length=2, max_length=2)]
+
 
 class _Units(Purchased):
     """If `continuous`, a site has any size up to that of `max_units`."""
 
     buses: Places
-    """The candidate buses; `"all"` leaves out the source."""
+    """The candidate buses; `"all"` leaves out the source. A `[site]` needs none."""
     existing: bool = False
     """It is there already, at each of its buses and at no cost."""
     capacity_mw: Positive
@@ -190,8 +193,19 @@ class Renewable(_Units):
     """Units whose output follows a profile or, if `curtailable`, stays anywhere below it."""
 
     kind: Literal["renewable"]
-    profile: Name
-    """A column from 0 to 1."""
+    profile: Name | None = None
+    """A column from 0 to 1. Give this or `wind_speed`."""
+    wind_speed: Name | None = None
+    """A column in m/s, which `power_curve` turns into the profile."""
+    power_curve: Annotated[list[CurvePoint], Field(min_length=2)] | None = None
+    """Pairs of a speed at the hub and a share of the capacity, with no output outside them. Else a
+    cubic from 3 to 12 m/s, and full output up to 25."""
+    hub_height_m: Positive | None = None
+    """Else the speed is that at the hub."""
+    measured_height_m: Positive = 10.0
+    """The height that `wind_speed` is for."""
+    shear_exponent: Annotated[float, Field(ge=0, le=1)] = 0.143
+    """Speed grows with the height to this power."""
     shift_days: int = 0
     """Delays the profile, to make a synthetic one."""
     curtailable: bool = True
@@ -199,20 +213,41 @@ class Renewable(_Units):
     power_factor: Annotated[float, Field(gt=0, le=1)] = 0.95
     """The minimum power factor, leading or lagging."""
 
+    @property
+    def column(self) -> str:
+        """The one that holds its profile before any shift."""
+        return self.profile or f"output of {self.name}"
+
+    def wind_profile(self, speed: Floats) -> Floats:
+        if speed.min() < 0:
+            raise ValueError(f"wind_speed {self.wind_speed!r} falls to {speed.min():g} m/s")
+        hub = speed * ((self.hub_height_m or self.measured_height_m) / self.measured_height_m) ** (
+            self.shear_exponent
+        )
+        if self.power_curve is None:
+            cubic = (hub**3 - CUT_IN**3) / (RATED**3 - CUT_IN**3)
+            return np.asarray(cubic.clip(0.0, 1.0) * (hub <= CUT_OUT))
+        speeds, shares = np.transpose(self.power_curve)
+        if np.any(np.diff(speeds) <= 0) or shares.max() > 1:
+            raise ValueError("power_curve needs rising speeds, each with a share from 0 to 1")
+        return np.asarray(np.interp(hub, speeds, shares, left=0.0, right=0.0))
+
     def add_to(self, grid: Grid) -> None:
         buses = grid.find_buses(self.buses)
         places = grid.at_buses(buses)
         count, power = self._add_units(grid, buses)
-        column = shifted_column(self.profile, self.shift_days)
+        column = shifted_column(self.column, self.shift_days)
         profile = grid.parameters.use(column, "output", places)
         available = self.capacity_mw * count * profile
         grid.renewable += power.total()
         grid.model.require(f"{self.name} output", places, available - power)
-        if not self.curtailable:
+        if not (self.curtailable or grid.in_outage):
             grid.has_forced_injection = True
             grid.model.require(f"{self.name} cannot be curtailed", places, power - available)
         if self.power_factor < 1:
             ratio = math.tan(math.acos(self.power_factor))
-            most = ratio * (power if self.curtailable else available)  # the second is a mere bound
+            most = ratio * (
+                power if self.curtailable or grid.in_outage else available
+            )  # the second is a mere bound
             each = ratio * self.capacity_mw
             self._add_reactive(grid, buses, -most, most, each, each)

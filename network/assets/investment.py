@@ -9,7 +9,7 @@ from pydantic import Field
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.common.schema import Name, NotNegative, Positive, Table
 from gridhedge.network.model.expression import Affine
-from gridhedge.network.model.grid import Grid
+from gridhedge.network.model.grid import Grid, Purchase
 
 
 class Purchased(Table):
@@ -22,7 +22,7 @@ class Purchased(Table):
     lifetime_years: Positive | None = None
     """With it, each year bears only the capital recovery factor of what is paid once."""
     interest_rate: Annotated[float, Field(ge=0, le=1)] = 0.0
-    """For that factor, as a fraction."""
+    """For that factor, as a fraction. Else `finance.discount_rate`."""
     upkeep_share: NotNegative = 0.0
     """Operation and maintenance (O&M) cost, as a fraction of the annuity."""
 
@@ -60,6 +60,7 @@ class Purchased(Table):
                 "a cost that is paid once needs a [horizon] of years to be set against,"
                 " or lifetime_years"
             )
+        grid.purchases.append(Purchase(spent, self.lifetime_years, self.interest_rate))
         if self.investment_limit is not None:
             if spent.value.size and not spent.value.any():
                 raise ValueError("investment_limit caps what is paid once, but nothing here is")

@@ -27,8 +27,11 @@ class Shedding(Table):
         feeder, model = grid.feeder, grid.model
         buses = np.flatnonzero(feeder.load_mw > 0)
         places, load = grid.at_buses(buses), grid.load[buses]
-        if self.whole:
-            shed, off = model.operate(len(buses), -np.inf), model.schedule(SHED, 1, places)[0]
+        off = model.schedule(SHED, 1, places)[0] if self.whole else None
+        if grid.in_outage:  # the critical load must be served
+            return
+        if off:
+            shed = model.operate(len(buses), -np.inf)
             model.require("shedding a whole load", places, load * off - shed, zero=True)
         else:
             shed = model.operate(len(buses), name=SHED, places=places)

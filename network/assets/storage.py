@@ -90,7 +90,7 @@ class Battery(ReactiveRange):
         gain = self.charge_efficiency * charge - (1 / self.discharge_efficiency) * discharge
         before = stored - timeline.length * gain
         start = self._at_midnight(grid, places, energy)
-        grid.stores.append(Store(name, places, stored, energy, start))
+        grid.stores.append(Store(name, places, stored, before, energy, start))
         for label, periods, now, earlier in (
             ("energy balance", timeline.opens_day, before - start, None),
             ("energy balance", ~timeline.opens_day, before, -stored),

@@ -1,13 +1,14 @@
 """The connection to the upstream grid, at the feeder's source."""
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Literal, cast
 
 import numpy as np
 from pydantic import Field
 
 from gridhedge.kernels.base.arrays import Floats
-from gridhedge.network.common.schema import NotNegative, Price, Table
+from gridhedge.network.assets.demand_charge import add_demand_charge, add_peaks
+from gridhedge.network.common.schema import NotNegative, Price, Table, Tariff
 from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.grid import Grid, YearlyLimit
 
@@ -16,10 +17,12 @@ class Connection(Table):
     """Buys and sells active power. Reactive power has one price in either direction."""
 
     kind: Literal["grid"]
-    buy_per_mwh: Price
-    """A price: one number, one for each hour of the day, or a column."""
-    sell_per_mwh: Price = 0.0
+    buy_per_mwh: Tariff
+    """A price: one number, one for each hour of the day, a column, or the periods of a tariff."""
+    sell_per_mwh: Tariff = 0.0
     """A price. It may exceed the buying price only under an export limit."""
+    demand_charge_per_mw_month: NotNegative = 0.0
+    """Charged on each calendar month's highest import, at the series' own step."""
     import_limit_mw: NotNegative | None = None
     """At any time."""
     export_limit_mw: NotNegative | None = None
@@ -35,7 +38,16 @@ class Connection(Table):
     yearly_power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
     """The minimum, from each year's sums of active and reactive energy."""
 
+    @property
+    def _prices(self) -> tuple[Price, Price]:
+        """A study has turned each tariff into a column."""
+        return cast(Price, self.buy_per_mwh), cast(Price, self.sell_per_mwh)
+
     def add_to(self, grid: Grid) -> None:
+        rate = self.demand_charge_per_mw_month
+        peaks = add_peaks(grid, self.import_limit_mw) if rate else None
+        if grid.in_outage:
+            return
         source = np.array([grid.feeder.source])
         bought, sold = (
             grid.model.operate(1, name=name, places=grid.at_buses(source))
@@ -50,8 +62,10 @@ class Connection(Table):
         grid.bought += bought
         grid.surplus += sold
         grid.inject(source, bought - sold, reactive)
-        grid.model.pay("grid purchases", grid.priced(bought, self.buy_per_mwh))
-        grid.model.pay("grid sales", grid.priced(-sold, self.sell_per_mwh))
+        grid.model.pay("grid purchases", grid.priced(bought, self._prices[0]))
+        grid.model.pay("grid sales", grid.priced(-sold, self._prices[1]))
+        if peaks:
+            add_demand_charge(grid, bought, rate, *peaks)
         for name, limit, power in (
             ("import", self.import_limit_mw, bought),
             ("export", self.export_limit_mw, sold),
@@ -90,7 +104,7 @@ class Connection(Table):
             each = np.repeat(price, days.values.shape[1] // np.size(price))
             return np.broadcast_to(each, days.values.shape[:2])
 
-        buy, sell = hourly(self.buy_per_mwh), hourly(self.sell_per_mwh)
+        buy, sell = map(hourly, self._prices)
         if np.any(sell > buy):
             day, hour = np.argwhere(sell > buy)[0]
             raise ValueError(

@@ -28,8 +28,29 @@ Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
+WEEKDAYS = "mon", "tue", "wed", "thu", "fri", "sat", "sun"
+Weekday = (
+    Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"] | Annotated[int, Field(ge=1, le=7)]
+)
+
+
+class PricePeriod(Table):
+    """One period of a tariff. A later one overrides those before it."""
+
+    price: float
+    """For a MWh. A later period overrides those before it."""
+    months: Annotated[list[Annotated[int, Field(ge=1, le=12)]], Field(min_length=1)] | None = None
+    """Else all."""
+    weekdays: Annotated[list[Weekday], Field(min_length=1)] | None = None
+    """By name, or from 1 for Monday. Else all."""
+    hours: Annotated[list[Annotated[int, Field(ge=0, le=23)]], Field(min_length=1)] | None = None
+    """Each by its start on the local clock, so 16 runs until 17:00. Else all."""
+
+
 # One price, one for each hour of the day, or the name of a series column.
 Price = float | Annotated[list[float], Field(min_length=24, max_length=24)] | str
+# Or else the periods of a tariff, which a study turns into a column.
+Tariff = Price | Annotated[list[PricePeriod], Field(min_length=1)]
 
 
 def describe_errors(error: ValidationError, tables: Any, root: type[Table]) -> str:

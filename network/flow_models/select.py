@@ -81,6 +81,8 @@ class FlowTable(Table):
             raise ValueError("voltage_min_pu is above voltage_max_pu, or within twice the margin")
         if self.refine and self.law != "linear":
             raise ValueError('refine starts from law = "linear", and ends with law = "conic"')
+        if (self.law != "linear" or self.refine) and not len(grid.feeder.r_pu):
+            raise ValueError("a site has no lines, and so no losses; remove law and refine")
         feeder, model, margins = grid.feeder, grid.model, grid.margins
         count, near, far = len(feeder.buses), feeder.line_from, feeder.line_to
         buses, lines = grid.at_buses(), grid.at_lines()

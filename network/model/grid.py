@@ -70,13 +70,33 @@ class RelaxedFlows:
 
 @dataclass(frozen=True, eq=False)
 class Store:
-    """A battery's energy at each place: at a period's end, at most, and when a replay starts."""
+    """A battery's energy at each place: at a period's end and start, at most, and at midnight."""
 
     name: str
     places: Sequence[str]
     stored: Affine
+    opening: Affine
     capacity: Affine
     start: Affine
+
+
+@dataclass(frozen=True, eq=False)
+class Purchase:
+    """What is paid once for an asset."""
+
+    spent: Affine
+    lifetime_years: float | None
+    interest_rate: float
+
+
+@dataclass(frozen=True, eq=False)
+class DemandCharge:
+    """For a replay: the planned `peaks` by year and by some `months`, and the peak to be billed."""
+
+    rate: float
+    months: Sequence[int]
+    peaks: Affine
+    billed: Affine
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +107,7 @@ class Margins:
     highest: Floats
     rating: Floats  # a share of each line's
     losses: float = 0.0  # a share of the load, which the source must also supply
+    outage_losses: float = 0.0  # the same during an outage
 
     @classmethod
     def none(cls, lines: int) -> "Margins":
@@ -99,7 +120,9 @@ class Grid:
     def __init__(self, feeder: Feeder, parameters: Parameters, margins: Margins) -> None:
         self.feeder, self.parameters, self.timeline = feeder, parameters, parameters.timeline
         self.model, self.margins = Builder(self.timeline.hours, self.timeline.planned), margins
-        self.warnings: list[str] = []
+        self.in_outage = False  # then there is no grid, and no load may be shed
+        self.purchases: list[Purchase] = []
+        self.demand: DemandCharge | None = None
         self.whole_prices: dict[str, bool] = {}  # by asset: whether its price is not an annuity
         count = len(feeder.buses)
         self.load = Affine.zero(count)  # before any is shed
@@ -146,19 +169,25 @@ class Grid:
             self.reactive += reactive.to(buses, self.active.size)
 
     def find_buses(self, places: Places) -> Ints:
-        """Look up buses by name. "all" is every bus but the source."""
+        """Look up buses by name. "all" is every bus but the source, or a site's only one."""
+        if isinstance(places, str) and len(self.feeder.buses) == 1:
+            return np.zeros(1, int)
         if isinstance(places, str):
             return np.delete(np.arange(len(self.feeder.buses)), self.feeder.source)
         return look_up("bus", places, self.feeder.buses)
 
     def find_lines(self, places: Places) -> Ints:
-        names = self.feeder.line_names
+        if not (names := self.feeder.line_names):
+            raise ValueError("a site has no lines; this asset needs a [feeder]")
         return np.arange(len(names)) if isinstance(places, str) else look_up("line", places, names)
 
     def at_buses(self, buses: Ints | None = None) -> list[str]:
         """The places of some buses, or of all, as the output names them."""
         names = self.feeder.buses
-        return [f"bus {names[bus]}" for bus in (range(len(names)) if buses is None else buses)]
+        return [
+            f"bus {names[bus]}" if len(names) > 1 else names[bus]
+            for bus in (range(len(names)) if buses is None else buses)
+        ]
 
     def at_lines(self, lines: Ints | None = None) -> list[str]:
         """The places of some lines, or of all, as the output names them."""

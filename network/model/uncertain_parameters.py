@@ -10,8 +10,9 @@ from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.days import Days
 from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.periods import Timeline
+from gridhedge.network.model.tariff import TARIFF
 
-Role = Literal["load", "output", "price", "intensity"]
+Role = Literal["load", "output", "price", "intensity", "calendar"]
 
 # What is physical for each use of a column.
 RANGES: dict[Role, tuple[float, float]] = {
@@ -19,6 +20,7 @@ RANGES: dict[Role, tuple[float, float]] = {
     "output": (0.0, 1.0),
     "price": (-np.inf, np.inf),
     "intensity": (0.0, np.inf),
+    "calendar": (-np.inf, np.inf),  # what else is known of a real day, such as its month
 }
 MOST_DESCRIBED = 8  # columns, beyond which they are summed up by role
 IN_COSTS = "price", "intensity"
@@ -37,8 +39,17 @@ class Parameters:
     """The uncertain parameters: assigns each a coordinate of ξ, and fills it from data."""
 
     def __init__(
-        self, history: Days, timeline: Timeline, per_bus: bool, certain: Collection[str]
+        self,
+        history: Days,
+        timeline: Timeline,
+        per_bus: bool,
+        certain: Collection[str],
+        *,
+        knows_the_day: bool,
+        has_real_days: bool,
     ) -> None:
+        """A model `knows_the_day` if its scenarios are days, and `has_real_days` if all count."""
+        self.knows_the_day, self.has_real_days = knows_the_day, has_real_days
         self.history, self.timeline = history, timeline
         self._per_bus, self._certain = per_bus, certain
         self.listed: dict[Parameter, int] = {}
@@ -51,10 +62,10 @@ class Parameters:
         """Return the column's value at each place: uncertain, or else each period's mean."""
         self._check(column, role)
         self.used.add(column)
-        if column in self._certain:
+        if column in self._certain or (column.startswith(TARIFF) and not self.knows_the_day):
             mean = self.timeline.mean[:, [self.history.columns.index(column)]]
             return Affine.of(len(places)) * mean
-        own = self._per_bus and role not in IN_COSTS
+        own = self._per_bus and role in ("load", "output")
         parameters = [Parameter(column, place if own else None, role) for place in places]
         coordinates = [self.listed.setdefault(each, len(self.listed)) for each in parameters]
         return Affine.of(len(places), xi=np.array(coordinates, int))
@@ -83,10 +94,12 @@ class Parameters:
 
     def describe(self, values: Floats, form: str = ".3g") -> str:
         """Describe a value of each parameter, as a range where buses have their own."""
-        columns = np.array([parameter.column for parameter in self.listed])
+        shown = [parameter for parameter in self.listed if parameter.role != "calendar"]
+        values = values[[self.listed[parameter] for parameter in shown]]
+        columns = np.array([parameter.column for parameter in shown])
         spans = {name: values[columns == name] for name in dict.fromkeys(columns)}
         if len(spans) > MOST_DESCRIBED:
-            roles = np.array([parameter.role for parameter in self.listed])
+            roles = np.array([parameter.role for parameter in shown])
             spans = {name: values[roles == name] for name in dict.fromkeys(roles)}
         return ", ".join(
             f"{name} {own.min():{form}}" + f" to {own.max():{form}}" * bool(np.ptp(own))

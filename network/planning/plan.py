@@ -13,6 +13,7 @@ from gridhedge.formulations.runtime.clock import Clock, OutOfTime
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.days import HOURS
 from gridhedge.network.model.builder import Builder
+from gridhedge.network.planning.finance import Finance, finance_of
 from gridhedge.network.planning.infeasibility.conflict import explain
 from gridhedge.network.planning.mending.changes import Mending, mending_between
 from gridhedge.network.planning.mending.findings import downgraded, replay_warnings
@@ -107,6 +108,8 @@ class Plan:
         or if the run stopped first.
     mending : Mending or None
         What was changed in the model to make it agree with the replay, under ``replay.mend``.
+    finance : Finance or None
+        Capital cost, savings, NPV, payback and LCOE, from the replay. None in a comparison.
 
     Examples
     --------
@@ -146,6 +149,7 @@ class Plan:
     _stated: Any = field(default=None, repr=False, metadata={"stored": False})
     replay: Replay | None = None
     mending: Mending | None = None
+    finance: Finance | None = None
     _warnings: tuple[str, ...] = field(default=(), repr=False)
     _table: DispatchTable | None = field(default=None, repr=False, metadata={"stored": False})
     own_warnings = Alias[tuple[str, ...]]("_warnings")
@@ -226,6 +230,7 @@ class Plan:
             "training": self.training and asdict(self.training),
             "unseen": self.unseen and asdict(self.unseen),
             "replay": self.replay and asdict(self.replay),
+            "finance": self.finance and asdict(self.finance),
             "mending": self.mending and asdict(self.mending),
             "unseen_days": self.unseen_days,
             "days": dict(self.days),
@@ -299,12 +304,16 @@ def plan(study: Study, callback: Callback | None = None, executor: Any = None) -
         raise ValueError(f"study must be what read_study returns, not {type(study).__name__}")
     mender = Mender(study, callback, executor, bounds=True)
     found = checked_plan(mender)
-    if (check := mender.check) and found.replay and found.unseen_days:
+    if (check := mender.check) and found.replay:
+        own, clock, left = check.own, mender.clock, "the money figures"
         try:
-            with mender.clock.extended(*GRACE):
-                found = replace(found, unseen=check.held_out())
+            with clock.extended(*GRACE):
+                grid = check.solved.formulation.grid
+                money = finance_of(check.study, grid, own.x, check.log, clock, own.threads)
+                found, left = replace(found, finance=money), "the model's held-out days"
+                found = replace(found, unseen=check.held_out() if found.unseen_days else None)
         except (OutOfTime, KeyboardInterrupt):
-            late = "The run stopped before the model had dispatched the held-out days."
+            late = f"The run stopped before it had worked out {left}."
             found = replace(found, _warnings=(*found.own_warnings, late))
     return replace(found, seconds=mender.clock.elapsed())
 

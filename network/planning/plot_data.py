@@ -49,12 +49,13 @@ def plot_data(solved: Solved, days: Scenarios) -> PlotData:
     if run is not None:
         dispatch = {name: run.value(power)[0, shown, 0] for name, power in grid.powers.items()}
     names = np.array([parameter.column for parameter in parameters.listed])
-    if len(set(names)) > MOST_PARAMETERS:
+    is_shown = np.array([parameter.role != "calendar" for parameter in parameters.listed], bool)
+    if len(set(names[is_shown])) > MOST_PARAMETERS:
         names = np.array([f"mean of each {parameter.role}" for parameter in parameters.listed])
     past = parameters.pick(timeline.history)
     worst = (case.weights @ case.points).reshape(mean.shape)
     history = {}
-    for name in dict.fromkeys(names.tolist()):
+    for name in dict.fromkeys(names[is_shown].tolist()):
         own, usual, bad = (a[..., names == name].mean(axis=-1) for a in (past, mean, worst))
         history[name] = np.array([np.fmin.reduce(own), usual, np.fmax.reduce(own), bad])[:, shown]
     return PlotData(

@@ -14,10 +14,39 @@ from gridhedge.network.planning.violations import Violation
 from gridhedge.network.replay.ac_check import excesses, passes_a_limit
 from gridhedge.network.replay.dispatch_table import DispatchTable, asset_columns, bus_columns
 from gridhedge.network.replay.interval_lp import NEGLIGIBLE
+from gridhedge.network.replay.ride_through import RideThrough
+from gridhedge.network.replay.yearly_prices import YEAR
 from gridhedge.network.replay.years import ReplayedYear
 from gridhedge.network.series.intervals import HOUR
 from gridhedge.network.series.timestamps import DAY
 from gridhedge.network.study.study import Study
+
+
+@dataclass(frozen=True)
+class Survival:
+    """How long a plan would serve the critical load, from each hour of its replay.
+
+    Attributes
+    ----------
+    name : str
+        Such as "outage of 12 h".
+    hours, critical_share : float
+        As in the study.
+    is_met : bool
+        Whether it lasts that long from the given start, or else from every hour.
+    shortest : Extreme
+        The hours that it lasts from the worst of those starts, and when that is.
+    share_lasting : tuple of float
+        The share of all hours from which it lasts at least 1, 2, 3 hours and so on. The last entry
+        is as far as it was tried: twice `hours`, or a day if that is more.
+    """
+
+    name: str
+    hours: float
+    critical_share: float
+    is_met: bool
+    shortest: Extreme
+    share_lasting: tuple[float, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +74,8 @@ class Replay(Operation):
         The greatest total load of an interval.
     hourly_peak_load_mw : float
         The greatest mean of an hour, which is all that a model of hours can see.
+    outages : tuple of Survival
+        One for each ``[[outage]]``. A day on which one is not ridden through counts as failed.
     """
 
     cost: float
@@ -57,6 +88,7 @@ class Replay(Operation):
     failed_held_out_days: tuple[str, ...]
     peak_load_mw: Extreme
     hourly_peak_load_mw: float
+    outages: tuple[Survival, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +120,11 @@ class ReplayLog:
         self._totals: Totals | None = None
         self._columns: dict[int, tuple[dict[str, Floats], dict[str, Floats]]] = {}
         self._missed, self._peaks = list[Violation](), list[tuple[float, int, int, float]]()
-        self._is_linked = False
+        self._is_linked, self.outage_losses = False, 0.0
+        self._lasted: list[list[tuple[int, RideThrough, Floats]]] = [
+            [] for _ in study.tables.outage
+        ]
+        self._yearly: dict[int, tuple[float, float]] = {}
 
     def add(self, number: int, year: ReplayedYear) -> None:
         grid, limits, count = year.plan.grid, self.study.tables.flow, len(self.stamps)
@@ -99,6 +135,11 @@ class ReplayLog:
         for sizes, blocks in ((1.0, passed), (year.peak_mw, year.shortfalls)):
             for _, excess in blocks:
                 failure = np.maximum(failure, excess.max(axis=1) / sizes)
+        for lasted, (ride, lasts) in zip(self._lasted, year.outages, strict=True):
+            short = (1 - lasts / ride.hours) * ride.required
+            failure[ride.starts] = np.maximum(failure[ride.starts], short * (short > 1e-9))
+            self.outage_losses = max(self.outage_losses, ride.loss_share * bool(short.max() > 1e-9))
+            lasted.append((number, ride, lasts))
         hours = np.full((1, count), grid.timeline.hours[grid.timeline.year == number].sum() / count)
         weighting = Weighting(
             hours, np.full(count, number), self._case[None], self._dates,
@@ -125,11 +166,13 @@ class ReplayLog:
         self.failure = np.maximum(self.failure, failure)
         self.shed = np.maximum(self.shed, shed / year.peak_mw)
         self.loss_share = np.maximum(self.loss_share, losses / np.maximum(load, 0.1 * year.peak_mw))
-        self.rates += cost, losses, load
+        self._yearly[number] = YEAR * float(cost.mean()), YEAR * float((load - shed).mean())
+        blamed = year.plan.value(sum(costs.values(), Affine.zero(1)), year.blamed)[:, 0]
+        self.rates += blamed, losses, load
         hourly = replace(self.study.series, values=load[:, None], columns=("load",)).means()
         self._peaks.append((float(load.max()), number, int(load.argmax()), float(hourly.max())))
         self._columns[number] = asset_columns(year), bus_columns(year)
-        self._is_linked = bool(year.plan.rules.before.any())
+        self._is_linked = bool(year.plan.rules.before.any() or grid.demand)
         self.years.append(number)
 
     def by_day(self, values: Floats, days: Ints, *, worst: bool = False) -> Floats:
@@ -140,6 +183,11 @@ class ReplayLog:
         else:
             each = np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
         return np.asarray(each[days + (self.study.series.day[0] < 0)])
+
+    def by_year(self) -> tuple[Floats, Floats]:
+        """The running cost and the energy that is served, for 8,760 hours of each year."""
+        cost, served = np.transpose([self._yearly[year] for year in sorted(self.years)])
+        return cost, served
 
     def replay(self, invested: float) -> Replay:
         assert self._totals
@@ -162,11 +210,30 @@ class ReplayLog:
             failed_held_out_days=tuple(date for date in failed if date in is_held),
             peak_load_mw=Extreme(peak, "all buses", self._time(year, interval)),
             hourly_peak_load_mw=max(own[3] for own in self._peaks),
+            outages=tuple(map(self._survival, self._lasted)),
         )
 
     def table(self) -> DispatchTable:
         assets, buses = zip(*(self._columns[year] for year in sorted(self.years)), strict=True)
         return DispatchTable(self.stamps, list(assets), list(buses))
+
+    def _survival(self, years: list[tuple[int, RideThrough, Floats]]) -> Survival:
+        year, ride, lasts = min(years, key=lambda own: own[2][own[1].required].min())
+        worst = np.flatnonzero(ride.required)[lasts[ride.required].argmin()]
+        every = np.concatenate([own[2] for own in years])
+        shares = (every[:, None] >= np.arange(1, int(ride.longest) + 1) - 1e-9).mean(axis=0)
+        shortest = Extreme(
+            float(lasts[worst]), "all buses", self._time(year, int(ride.starts[worst]))
+        )
+        outage, is_met = ride.outage, bool(lasts[worst] >= ride.hours * (1 - 1e-9))
+        return Survival(
+            outage.name,
+            outage.hours,
+            outage.critical_share,
+            is_met,
+            shortest,
+            tuple(shares.tolist()),
+        )
 
     def _time(self, year: int, interval: int) -> str:
         stamp, has_years = self.stamps[interval], bool(self.study.timeline.year.any())

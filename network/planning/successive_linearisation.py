@@ -131,7 +131,7 @@ def _resumed(earlier: Solved | None, formulation: Formulation) -> Result | None:
     old, new = earlier.formulation.grid, formulation.grid
     is_tighter = old.margins.losses == new.margins.losses and all(
         np.all(getattr(new.margins, name) >= getattr(old.margins, name))
-        for name in ("lowest", "highest", "rating")
+        for name in ("lowest", "highest", "rating", "outage_losses")
     )
     is_tighter &= all(b.constant <= a.constant for a, b in zip(old.yearly, new.yearly, strict=True))
     if old.timeline is not new.timeline or not is_tighter:

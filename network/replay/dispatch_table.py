@@ -41,6 +41,13 @@ def asset_columns(year: ReplayedYear) -> dict[str, Floats]:
             columns[f"{name}, state of charge"] = stored[:, j] / capacity[j]
     for rows, short in year.shortfalls:
         columns[f"{rows.name}, missed by {rows.unit}"] = short.sum(axis=1)
+    for ride, hours in year.outages:
+        column = columns[f"hours that it would last in an {ride.outage.name}"] = (
+            np.nan * flow.loss_mw
+        )
+        column[ride.starts] = hours
+    if not len(year.feeder.r_pu):
+        return columns
     voltages = real_voltages(year.feeder, flow)
     return columns | {
         "line losses, MW": flow.loss_mw,

@@ -12,6 +12,7 @@ from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.network.model.builder import Rows
 from gridhedge.network.model.expression import Affine
 from gridhedge.network.replay.ac_limits import AcLimits
+from gridhedge.network.replay.demand import MonthlyPeaks
 from gridhedge.network.replay.fixed_plan import Constraints, FixedPlan
 
 NEGLIGIBLE = 1e-3  # of the peak load, or of a yearly total: a shortfall that does not count
@@ -38,8 +39,21 @@ class IntervalLP:
     The two `balances` are rows to whose `least` the losses are still to be added.
     """
 
-    def __init__(self, plan: FixedPlan, network: AcLimits, reach: Floats) -> None:
-        """`reach` is the tap range of each of the network's regulators."""
+    def __init__(
+        self,
+        plan: FixedPlan,
+        network: AcLimits,
+        reach: Floats,
+        *,
+        peaks: MonthlyPeaks | None = None,
+        reserve: Floats | None = None,
+        is_outage: bool = False,
+    ) -> None:
+        """`reach` is the tap range of each of the network's regulators.
+
+        `reserve` has the least energy of the `stores` before each interval. In an outage they can
+        instead take a share of their capacity from the variable `borrowed`.
+        """
         self.plan, self.network, self._parts = plan, network, _Parts()
         grid, self._y = plan.grid, np.arange(len(plan.columns))
         self._base = [plan.constant(own) for own in (grid.active, grid.reactive)]
@@ -48,7 +62,10 @@ class IntervalLP:
         slack = sum(grid.model.slack.values(), Affine.zero(1))
         self._is_slack = plan.coefficients(slack)[0] != 0
         usual, greatest = np.abs(cost).mean(axis=0), np.abs(cost).max(axis=0, initial=0.0)
-        self.penalty = PENALTY * (greatest.max(initial=0.0) or 1.0)
+        demand = (
+            peaks.rate / grid.timeline.length if peaks else 0.0
+        )  # other costs are rates an hour
+        self.penalty = max(PENALTY * (greatest.max(initial=0.0) or 1.0), 10 * demand)
         self.slack_price = usual[self._is_slack].max(initial=0.0) or self.penalty
         self._loss_price = LOSS_PRICE * usual[usual > 0].min(initial=self.penalty / PENALTY)
         idle = IDLE_PRICE * self._loss_price
@@ -62,7 +79,11 @@ class IntervalLP:
         self._add_balances(injections)
         self._add_limits()
         dearest = 2 * greatest[~self._is_slack].max(initial=0.0) + self._loss_price
-        self._add_stores(dearest / grid.timeline.length)  # other costs are rates an hour
+        self._find_stores()
+        self.borrowed = self._columns([1.0] * is_outage, 1.0)
+        if not is_outage:
+            self._add_floors(dearest / grid.timeline.length, reserve)
+        paid = self._add_peaks(peaks, demand) if peaks else None
         self._add_circulation(injections[1] * ~self._is_slack, 0.1 * idle)
         for slopes, base in zip(injections, self._base, strict=True):
             self._add_loss_estimate(slopes * ~self._is_slack, base)
@@ -76,9 +97,14 @@ class IntervalLP:
         for row, entries in zip(own, parts.rows, strict=True):
             for columns, values in entries:
                 row[columns] = values
+        now, before = self._padded(rules.now), np.vstack([0 * own, self._padded(rules.before)])
+        usable = plan.upper[0, self.stores] - plan.lower[0, self.stores]
+        now[:, self.borrowed] = (rules.before[:, self.stores] @ usable)[:, None]
+        if peaks and paid is not None:
+            before[paid[0], paid[1:]], self.upper[peaks.opens_month, paid[1]] = 1.0, 0.0
         self.rows = Constraints(
-            np.vstack([own, self._padded(rules.now)]),
-            np.vstack([0 * own, self._padded(rules.before)]),
+            np.vstack([own, now]),
+            before,
             np.column_stack([*parts.least, rules.least]),
             np.append(parts.equality, rules.equality),
         )
@@ -114,11 +140,14 @@ class IntervalLP:
         every = np.vstack(pairs)
         return np.searchsorted(self.plan.columns, every[np.isin(every, self.plan.columns).all(1)])
 
-    def _finite(self, upper: Floats) -> Floats:
-        """Bound opposed powers by all else that flows, twice over to allow for losses."""
+    def _most_power(self) -> float:
+        """All that can flow, twice over to allow for losses."""
         units = sum(bound.total for bound in self.plan.grid.injections)
-        most = 2 * (units + np.abs(self._base[0]).sum(axis=1).max())
-        upper, columns = upper.copy(), self.opposed.ravel()
+        return float(2 * (units + np.abs(self._base[0]).sum(axis=1).max()))
+
+    def _finite(self, upper: Floats) -> Floats:
+        """Bound the opposed powers."""
+        upper, columns, most = upper.copy(), self.opposed.ravel(), self._most_power()
         upper[:, columns] = np.where(np.isfinite(upper[:, columns]), upper[:, columns], most)
         return upper
 
@@ -145,16 +174,43 @@ class IntervalLP:
                 self._row(slopes[k], short[k : k + 1], np.ones(1), least[:, k], False)
             self.shortfalls.append((rows, short))
 
-    def _add_stores(self, price: float) -> None:
-        """A battery ends the replay as it began, unless that takes shedding or passes a limit."""
-        self.start = np.zeros(len(self._y))
-        for store in self.plan.grid.stores:
-            levels = store.start.of_plan(self.plan.inputs.x)
-            for stored, level in zip(self.plan.coefficients(store.stored), levels, strict=True):
-                if stored.any():
-                    self.start += level * stored
-                    least = np.append(np.zeros(len(self._base[0]) - 1), level)
-                    self._row(stored, self._columns([price]), np.ones(1), least, False)
+    def _find_stores(self) -> None:
+        """The variables of the stored energy, and y before the first interval."""
+        plan, self.start, stores = self.plan, np.zeros(len(self._y)), []
+        for store in plan.grid.stores:
+            place, column = np.nonzero(plan.coefficients(store.stored))
+            self.start[column] = store.start.of_plan(plan.inputs.x)[place]
+            stores += column.tolist()
+        self.stores = own = np.array(stores, int)
+        self.start[own] = self.start[own].clip(plan.lower[0, own], plan.upper[0, own])
+
+    def _add_floors(self, price: float, reserve: Floats | None) -> None:
+        """A battery keeps its reserve. It ends the replay as it began, unless that sheds load."""
+        for k, column in enumerate(self.stores):
+            floors = []
+            if reserve is not None:
+                self.start[column] = max(self.start[column], reserve[0, k])
+                floors.append((np.roll(reserve[:, k], -1), 0.5 * self.penalty))
+            floors.append((np.append(np.zeros(len(self._base[0]) - 1), self.start[column]), price))
+            for least, own in floors:
+                self._row(1.0 * (self._y == column), self._columns([own]), np.ones(1), least, False)
+
+    def _add_peaks(self, peaks: MonthlyPeaks, price: float) -> Ints:
+        """An import above the planned peak is what was paid for earlier in the month, and a rise.
+
+        Returns the row that carries their sum on to the next interval, and the two variables.
+        """
+        most = self._most_power()
+        both = np.append(self._columns([-1e-6 * price], most), self._columns([price]))
+        self._row(
+            -self.plan.coefficients(self.plan.grid.bought)[0],
+            both,
+            np.ones(2),
+            -peaks.planned,
+            False,
+        )
+        carry = self._row(np.zeros(len(self._y)), both[:1], -np.ones(1), 0 * peaks.planned, False)
+        return np.append(carry, both)
 
     def _add_circulation(self, reactive: Floats, price: float) -> None:
         """Price the reactive power of units that share a bus, or one could feed another."""

@@ -27,13 +27,15 @@ class _WindowLP:
     Each limit of the network has a penalised shortfall, after the interval's other variables.
     """
 
-    def __init__(self, lp: IntervalLP, cost: Floats, length: int, threads: int) -> None:
+    def __init__(
+        self, lp: IntervalLP, cost: Floats, length: int, threads: int, earliness: float
+    ) -> None:
         self.lp, self.length, rows, keys = lp, length, lp.rows, len(lp.network.keys)
         self.slopes, self.margins = lp.network.slopes(*lp.slopes), lp.network.margins()
         self.floors, self.caps, self.priced = (
             np.flatnonzero((own != own[0]).any(axis=0)) for own in (lp.lower, lp.upper, cost)
         )
-        self.caps = np.union1d(self.caps, lp.opposed.ravel())
+        self.caps = np.union1d(self.caps, np.append(lp.opposed, lp.borrowed))
         eye, self.cost, self.size = np.eye(lp.size), cost[:, self.priced], lp.size + keys
         now = np.vstack([rows.now, eye[self.floors], -eye[self.caps], self.slopes])
         now = np.hstack([now, np.eye(len(now), keys, keys - len(now))])
@@ -55,7 +57,7 @@ class _WindowLP:
         each = sparse.eye_array(length)
         problem = TwoStage.from_efg(
             c=[0.0],
-            d=np.tile(d, length),
+            d=np.kron(1 - earliness * np.arange(length) / length, d),
             F=sparse.kron(each, sparse.csr_array(now), "csr")
             + sparse.kron(sparse.eye_array(length, k=-1), sparse.csr_array(before), "csr"),
             G=sparse.kron(each, G, "csr"),
@@ -85,12 +87,21 @@ class RollingHorizon:
     """Keeps the first `kept` intervals of each window, which sees `ahead` more."""
 
     def __init__(
-        self, lp: IntervalLP, kept: int, ahead: int, clock: Clock, threads: int, cost: Floats
+        self,
+        lp: IntervalLP,
+        kept: int,
+        ahead: int,
+        clock: Clock,
+        threads: int,
+        cost: Floats,
+        *,
+        earliness: float = 0.0,
     ) -> None:
-        self.lp, self.cost, self.clock, self.threads = lp, cost, clock, threads
-        self.is_linked = bool(lp.rows.before.any())
+        """With `earliness`, constant costs fall by that share along a window."""
+        self.lp, self.cost, self.clock, self._options = lp, cost, clock, (threads, earliness)
+        self.is_linked = bool(lp.rows.before.any() or earliness)
         self.kept, self.length = (kept, kept + ahead) if self.is_linked else (1, 1)
-        self._window = _WindowLP(lp, cost, self.length, threads)
+        self._window = _WindowLP(lp, cost, self.length, *self._options)
 
     def run(self) -> Floats:
         """z by interval. The last windows look ahead into the first intervals."""
@@ -98,25 +109,35 @@ class RollingHorizon:
         z = np.zeros((count, lp.size))
         if not self.is_linked:
             for own in np.array_split(np.arange(count), 1 + z.size // VALUES_AT_ONCE):
-                z[own] = self._converged(own[:, None], z[own, None], np.zeros(1))[:, 0]
+                z[own] = self._converged(own[:, None], z[own, None], np.zeros((len(own), 1)))[:, 0]
             return z
-        before, rows, guess = np.pad(lp.start, (0, lp.size - len(lp.start))), lp.rows, z[:1]
-        # Nothing ran before the first interval, so no ramp holds there.
-        spans = np.nan_to_num(lp.upper[0] - lp.lower[0], posinf=0.0)
-        carried = rows.before @ before + ~rows.equality * (np.abs(rows.before) @ spans)
-        guess = np.zeros((self.length, lp.size))
+        rows, guess = lp.rows, np.zeros((self.length, lp.size))
+        carried = self._carried_from_rest(np.pad(lp.start, (0, lp.size - len(lp.start))))
         for first in range(0, count, self.kept):
             index = (first + np.arange(self.length)) % count
-            found = self._converged(index[None], guess[None], carried)[0]
+            found = self._converged(index[None], guess[None], carried[None])[0]
             z[first : first + self.kept] = found[: min(self.kept, count - first)]
             carried = rows.before @ found[self.kept - 1]
             guess = np.vstack([found[self.kept :], found[-self.kept :]])
         return z
 
-    def _converged(self, index: Ints, guess: Floats, carried: Floats) -> Floats:
+    def from_rest(self, index: Ints, before: Floats, upper: Floats) -> Floats:
+        """Solve windows that each start from their own stored energy, with no ramp into them."""
+        guess = np.zeros((*index.shape, self.lp.size))
+        return self._converged(index, guess, self._carried_from_rest(before), upper)
+
+    def _carried_from_rest(self, before: Floats) -> Floats:
+        lp, rows = self.lp, self.lp.rows
+        spans = np.nan_to_num(lp.upper[0] - lp.lower[0], posinf=0.0)
+        return np.asarray(before @ rows.before.T + ~rows.equality * (np.abs(rows.before) @ spans))
+
+    def _converged(
+        self, index: Ints, guess: Floats, carried: Floats, upper: Floats | None = None
+    ) -> Floats:
         """Solve some windows. `carried` is what the past adds to the first interval's rows."""
         lp, network = self.lp, self.lp.network
-        z, upper = guess.clip(lp.lower[index], lp.upper[index]), lp.upper[index]
+        upper = lp.upper[index] if upper is None else upper
+        z = guess.clip(lp.lower[index], upper)
         result, place, rounds = z.copy(), np.arange(len(index)), 0
 
         def state_of(z: Floats) -> tuple[Floats, Floats, Mask]:
@@ -131,11 +152,11 @@ class RollingHorizon:
         while len(place):
             self.clock.check()
             if len(network.keys) > len(self._window.margins):
-                self._window = _WindowLP(lp, self.cost, self.length, self.threads)
+                self._window = _WindowLP(lp, self.cost, self.length, *self._options)
                 rounds = min(rounds, 1)
             window, least, rounds = self._window, lp.rows.least[index], rounds + 1
             least[..., lp.balances] += losses
-            least[:, 0] -= carried
+            least[:, 0] -= carried[place]
             offset, margins = room - z @ window.slopes.T, window.margins
             z, assumed = window.solve(index, least, upper, margins - offset), losses
             result[place], expected = z, offset + z @ window.slopes.T

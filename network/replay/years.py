@@ -1,7 +1,7 @@
 """The replay of a plan: all intervals of the data, once for each year of the horizon."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,13 +15,15 @@ from gridhedge.network.model.builder import Rows
 from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.grid import Grid
 from gridhedge.network.replay.ac_limits import AcLimits
+from gridhedge.network.replay.demand import MonthlyPeaks
 from gridhedge.network.replay.fixed_plan import FixedPlan, Inputs
 from gridhedge.network.replay.interval_lp import NEGLIGIBLE, IntervalLP
+from gridhedge.network.replay.ride_through import RideThrough
 from gridhedge.network.replay.rolling_horizon import RollingHorizon
 from gridhedge.network.replay.yearly_prices import PricedYear
 from gridhedge.network.series.intervals import HOUR
-from gridhedge.network.study.formulate import with_assets
-from gridhedge.network.study.study import Study, with_keys
+from gridhedge.network.study.formulate import real_grid
+from gridhedge.network.study.study import Study
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,8 @@ class ReplayedYear:
     missed: dict[str, Floats]
     strained: dict[str, Floats]
     peak_mw: float
+    outages: list[tuple[RideThrough, Floats]]  # with the hours that each start lasts
+    blamed: Floats  # y, with a demand charge on the intervals that cause it
 
     def value(self, terms: Affine) -> Floats:
         return self.plan.value(terms, self.y)
@@ -56,37 +60,48 @@ def replayed_years(
 
     Raises `OutOfTime` at the clock's limit.
     """
-    series, grid = study.series, _real_grid(study)
+    series, outages = study.series, study.tables.outage
+    grid, *islands = (real_grid(study, series.step / HOUR, own) for own in (None, *outages))
     timeline, kept = grid.timeline, HOURS * HOUR // series.step
     ahead = study.tables.replay.lookahead_hours * HOUR // series.step
     regulated, reach = _regulators(grid, x)
-    network = AcLimits(grid.built(x), study.tables.flow, regulated)
+    network, *own_limits = (
+        AcLimits(grid.built(x), study.tables.flow, regulated) for _ in (grid, *islands)
+    )
     steps = study.history.values.shape[1]
     period = steps * _typical_days(study) + series.slot(steps)
-    xi = grid.parameters.pick(series.values)
     for year in np.roll(np.unique(timeline.year), 1).tolist():
-        plan = FixedPlan(grid, Inputs(x, np.argmax(timeline.year == year) + period, xi))
-        lp = IntervalLP(plan, network, reach)
+        periods = np.argmax(timeline.year == year) + period
+        plan, *islanded = (
+            FixedPlan(own, Inputs(x, periods, own.parameters.pick(series.values)))
+            for own in (grid, *islands)
+        )
+        rides = [
+            RideThrough(outage, series, own, (limits, reach), (clock, threads))
+            for outage, own, limits in zip(outages, islanded, own_limits, strict=True)
+        ]
+        reserve = np.max([own.reserve() for own in rides], axis=0) if rides else None
+        peaks = MonthlyPeaks.of(grid, x, year, series)
+        lp = IntervalLP(plan, network, reach, peaks=peaks, reserve=reserve)
         priced = PricedYear(lp, partial(RollingHorizon, lp, kept, ahead, clock, threads))
-        z = priced.z
+        z, blamed = priced.z, None
+        y, stored = z[:, : len(plan.columns)], np.vstack([lp.start[lp.stores], z[:-1, lp.stores]])
+        if peaks and grid.demand:
+            bought, blamed = plan.value(grid.bought, y)[:, 0], y.copy()
+            billed = plan.coefficients(grid.demand.billed).argmax()
+            y[:, billed], blamed[:, billed] = peaks.billed(bought), peaks.blamed(bought)
         active, reactive, taps = lp.injections(np.arange(len(z)), z)
         least = NEGLIGIBLE * lp.peak_mw
         shortfalls = [(rows, z[:, own] * (z[:, own] > least)) for rows, own in lp.shortfalls]
         names = [network.feeder.line_names[line] for line in regulated]
         yield year, ReplayedYear(
-            plan, network.feeder, z[:, : len(plan.columns)], active, reactive,
+            plan, network.feeder, y, active, reactive,
             dict(zip(names, np.sqrt(taps.T), strict=True)),
             network.flow(active, reactive, taps, threads),
             [own for own in shortfalls if own[1].any()],
             priced.missed(), priced.strained, lp.peak_mw,
+            [(own, own.lasts(stored)) for own in rides], y if blamed is None else blamed,
         )  # fmt: skip
-
-
-def _real_grid(study: Study) -> Grid:
-    """The assets at the data's own step, with every column at its real values."""
-    timeline = study.timeline.by_clock_hour(study.series.step / HOUR)
-    real = with_keys(study, "uncertainty", certain=[], per_bus=False)
-    return with_assets(replace(real, _timeline=timeline, _yearly_margins=None))
 
 
 def _typical_days(study: Study) -> Ints:

@@ -14,7 +14,10 @@ from gridhedge.network.model.derived_columns import mixed_column, net_load_colum
 from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.grid import Grid
 from gridhedge.network.model.uncertain_parameters import Parameters
+from gridhedge.network.study.outage_columns import start_column, steps_of
+from gridhedge.network.study.outages import add_outage
 from gridhedge.network.study.schema import LoadTable
+from gridhedge.network.study.site_sections import OutageTable
 from gridhedge.network.study.study import Study, with_keys
 from gridhedge.network.study.uncertainty_section import Uncertainty
 
@@ -97,6 +100,9 @@ def build_grid(
 ) -> Grid:
     """Add the loads, each asset and the flow model, which takes `ties`."""
     file, grid = study.tables, with_assets(study)
+    for i, outage in enumerate(file.outage):
+        with about(f"outage.{i}"):
+            _add_outage(study, grid, i, outage)
     with about("uncertainty"):
         price = file.uncertainty.slack_price()
     with about("flow"):
@@ -106,9 +112,42 @@ def build_grid(
     return grid
 
 
-def with_assets(study: Study) -> Grid:
+def real_grid(study: Study, step_hours: float, outage: OutageTable | None = None) -> Grid:
+    """The assets in steps that follow one another, with every column at its real values."""
+    real = with_keys(study, "uncertainty", certain=[], per_bus=False)
+    real = replace(real, _timeline=study.timeline.by_clock_hour(step_hours), _yearly_margins=None)
+    if outage is None:
+        return with_assets(real)
+    feeder, share = study.feeder, outage.critical_share
+    critical = replace(feeder, load_mw=share * feeder.load_mw, load_mvar=share * feeder.load_mvar)
+    margins = replace(study.margins, losses=study.margins.outage_losses)
+    island = with_assets(replace(real, feeder=critical, _margins=margins), in_outage=True)
+    island.model.costs.clear()
+    if FED_IN in island.injected or np.any(feeder.load_mw < 0):  # which an island can turn off
+        island.inject(np.arange(len(feeder.buses)), -island.model.operate(len(feeder.buses)))
+    return island
+
+
+def _add_outage(study: Study, grid: Grid, number: int, outage: OutageTable) -> None:
+    if _rule(study):
+        raise ValueError("an outage is dispatched with foresight, which a decision rule forbids")
+    flags = grid.timeline.history[..., study.history.columns.index(start_column(number))]
+    if not np.any(flags > 0):
+        raise ValueError(f"the {outage.name} starts on a day that is held out")
+    island = real_grid(study, grid.timeline.length, outage)
+    source, unserved = np.array([island.feeder.source]), island.model.operate(1)
+    island.inject(source, unserved)
+    island.model.require("critical load", island.at_buses(source), -unserved, kind="limit")
+    flow = study.tables.flow.model_copy(update={"law": "linear", "refine": None})
+    flow.add_to(island, None, ties=False, bound_flows=True, dense=False)
+    steps = steps_of(outage, study.series, 60 * study.tables.days.step_minutes)
+    add_outage(grid, island, number, outage.name, steps)
+
+
+def with_assets(study: Study, *, in_outage: bool = False) -> Grid:
     """The loads and the assets, without a flow model."""
     file, grid = study.tables, _loaded_grid(study)
+    grid.in_outage = in_outage
     names = [getattr(asset, "name", asset.kind) for asset in file.asset]
     for i, (asset, name) in enumerate(zip(file.asset, names, strict=True)):
         with about(f"asset.{i} ({name})"):
@@ -117,7 +156,7 @@ def with_assets(study: Study) -> Grid:
             p, q = (slice(len(own.row), None) for own in (grid.active, grid.reactive))
             asset.add_to(grid)
         grid.injected[name] = grid.active.pick(p), grid.reactive.pick(q)
-    if (cap := file.emissions.cap_t_year) is not None:
+    if (cap := file.emissions.cap_t_year) is not None and not in_outage:
         with about("emissions"):
             if "emissions_t" not in grid.measures:
                 raise ValueError("cap_t_year needs an asset with emission_t_per_mwh")
@@ -137,7 +176,12 @@ def build_parameters(study: Study) -> Parameters:
 def _loaded_grid(study: Study) -> Grid:
     feeder, tables, settings = study.feeder, study.tables.load, study.tables.uncertainty
     certain = [own for name in settings.certain for own in (name, *net_load_columns(name))]
-    parameters = Parameters(study.history, study.timeline, settings.per_bus, certain)
+    # A replay has the real value of everything, whatever the model had.
+    knows = settings.model in ("stochastic", "worst_sample") or study.timeline.planned is not None
+    parameters = Parameters(
+        study.history, study.timeline, settings.per_bus, certain, knows_the_day=knows,
+        has_real_days=knows and study.tables.days.method != "random",
+    )  # fmt: skip
     grid = Grid(feeder, parameters, study.margins)
     owner = np.full(len(feeder.buses), -1)
     loaded = (feeder.load_mw != 0) | (feeder.load_mvar != 0)

@@ -31,9 +31,13 @@ def _sections(title: str, table: Schema, known: Schema, path: str) -> Iterator[s
     for key, own in table["properties"].items():
         if names := list(dict.fromkeys(_tables_in(own))):
             shapes = {"array": f"[[{path}{key}]]", "object": f"[{path}{key}.NAME]"}
-            name = shapes.get(own.get("type"), f"[{path}{key}]")
+            is_list = any(each.get("type") == "array" for each in own.get("anyOf", ()))
+            name = shapes.get("array" if is_list else own.get("type"), f"[{path}{key}]")
             inner += [(name, key, known[each]) for each in names]
-        elif "const" not in own:
+        if "const" not in own and (
+            not names
+            or any("type" in each and each["type"] == "number" for each in own.get("anyOf", ()))
+        ):
             needed = key in table.get("required", ())
             default = "needed" if needed else _default(own.get("default"))
             meaning = " ".join((meanings.get(key) or own["description"]).split())
@@ -79,6 +83,8 @@ def _default(value: Any) -> str:
 def _takes(own: Schema) -> str:
     if "anyOf" in own:
         return "; or ".join(_takes(each) for each in own["anyOf"] if each.get("type") != "null")
+    if "$ref" in own:
+        return "tables"
     if "enum" in own or "const" in own:
         return ", ".join(map(_default, own.get("enum") or [own["const"]]))
     if own["type"] == "array":

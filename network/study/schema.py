@@ -10,6 +10,7 @@ from gridhedge.network.flow_models.select import FlowTable
 from gridhedge.network.model.periods import DaysTable, HorizonTable
 from gridhedge.network.study.feeder_section import FeederTable
 from gridhedge.network.study.series_section import SeriesTable
+from gridhedge.network.study.site_sections import FinanceTable, OutageTable, SiteTable
 from gridhedge.network.study.uncertainty_section import ModelName, UncertaintyTable
 
 
@@ -74,7 +75,8 @@ class StudyFile(Table):
     """The version of this layout: 2. [Format 1](studies.md#format-1) has other defaults."""
     name: Name | None = None
     """What the output calls the study; else the file's name."""
-    feeder: FeederTable
+    feeder: FeederTable | None = None
+    site: SiteTable | None = None
     flow: FlowTable = FlowTable()
     series: Annotated[list[SeriesTable], Field(min_length=1)]
     days: DaysTable = DaysTable()
@@ -82,6 +84,8 @@ class StudyFile(Table):
     load: list[LoadTable] = Field(default_factory=list)
     asset: list[Asset] = Field(default_factory=list)
     uncertainty: UncertaintyTable = UncertaintyTable()
+    outage: list[OutageTable] = Field(default_factory=list)
+    finance: FinanceTable = FinanceTable()
     emissions: EmissionsTable = EmissionsTable()
     replay: ReplayTable = ReplayTable()
     solver: SolverTable = SolverTable()

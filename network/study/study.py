@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from pydantic import ValidationError
@@ -19,10 +19,16 @@ from gridhedge.network.model.grid import Margins
 from gridhedge.network.model.periods import Timeline, build_timeline
 from gridhedge.network.series.intervals import Intervals
 from gridhedge.network.study.feeder_section import study_feeder
-from gridhedge.network.study.formats import migrated
+from gridhedge.network.study.formats import migrated, with_shared_defaults
 from gridhedge.network.study.schema import StudyFile
 from gridhedge.network.study.series_section import study_frame
-from gridhedge.network.study.study_series import on_local_clock, used_columns
+from gridhedge.network.study.site_sections import SiteTable
+from gridhedge.network.study.study_series import (
+    on_local_clock,
+    used_columns,
+    with_calendar,
+    with_tariffs,
+)
 from gridhedge.network.study.unit_checks import warn_of_units
 
 Kind = TypeVar("Kind", bound=Table)
@@ -103,7 +109,7 @@ def with_days(
 def with_day_keys(study: Study, **keys: Any) -> Study:
     """Change the step or `own_periods`, and keep the split of the days and their clusters."""
     study = with_keys(study, "days", **keys)
-    history = _history(study.tables, study.series)
+    history = _history(study.tables, study.feeder, study.series)
     in_sample, held_out = (
         own and history.pick(np.searchsorted(history.labels, own.labels)) for own in study.split
     )
@@ -164,16 +170,19 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         tables = tomllib.loads(text)
         for key, value in (changes or {}).items():
             _change(tables, key, value)
-        file = _validated(StudyFile, migrated(tables))
+        file = _validated(StudyFile, with_shared_defaults(migrated(tables)))
         with about("feeder"):
-            feeder = study_feeder(file.feeder, path.parent)
+            feeder = study_feeder(file.feeder, path.parent) if file.feeder else None
+        feeder = feeder or cast(SiteTable, file.site).feeder()
         frame = study_frame(file.series, path.parent)
         notes = list(frame.attrs["assumptions"])
         with about("days"):
             series = on_local_clock(file, frame, notes)
+        file, series = with_tariffs(file, series)
         series = used_columns(file, feeder, series, notes)
+        history = _history(file, feeder, series)
         with about("days"):
-            split = file.days.split(history := _history(file, series))
+            split = file.days.split(history)
         days, timeline = _periods(file, *split)
     profiles = {table.profile: i for i, table in enumerate(file.load) if table.profile}
     warn_of_units(file.asset, profiles, feeder, history)
@@ -190,13 +199,13 @@ def _validated(kind: type[Kind], tables: dict[str, Any]) -> Kind:
         raise ValueError(describe_errors(error, tables, StudyFile)) from None
 
 
-def _history(file: StudyFile, series: Intervals) -> Days:
+def _history(file: StudyFile, feeder: Feeder, series: Intervals) -> Days:
     minutes = file.days.step_minutes
     if 60 * minutes % series.step:
         raise ValueError(
-            f"step_minutes is {minutes}, which is no multiple of the series' {series.step / 60:g}"
+            f"days: step_minutes is {minutes}, but the series has steps of {series.step / 60:g}"
         )
-    return days_of(series, 60 * HOURS // minutes)
+    return days_of(with_calendar(file, feeder, series), 60 * HOURS // minutes)
 
 
 def _periods(

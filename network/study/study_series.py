@@ -7,19 +7,25 @@ import pandas as pd
 
 from gridhedge.kernels.base.arrays import Ints
 from gridhedge.network.assets.generators import Renewable
-from gridhedge.network.common.schema import about
+from gridhedge.network.assets.substation import Connection
+from gridhedge.network.common.schema import PricePeriod, about
 from gridhedge.network.days import at_offset
 from gridhedge.network.feeder.feeder import Feeder
 from gridhedge.network.model.derived_columns import (
     mixed_column,
+    net_load_columns,
+    shifted_column,
     with_mixes,
     with_net_load,
     with_shift,
 )
+from gridhedge.network.model.tariff import TARIFF, tariff_prices, with_months
 from gridhedge.network.series.intervals import HOUR, Intervals, on_clock, start_seconds
 from gridhedge.network.series.time_zones import zone_named
-from gridhedge.network.study.schema import StudyFile
+from gridhedge.network.study.outage_columns import with_outage
+from gridhedge.network.study.schema import LoadTable, StudyFile
 
+WIND_KEYS = {"power_curve", "hub_height_m", "measured_height_m", "shear_exponent"}
 TRACE = 0.02  # of its capacity: the most that an idle unit is taken to draw
 
 
@@ -67,28 +73,36 @@ def _zone_offsets(name: str, seconds: Ints) -> Ints:
     return np.asarray(local.to_numpy().astype("datetime64[s]").astype(np.int64) - seconds)
 
 
+def with_tariffs(file: StudyFile, series: Intervals) -> tuple[StudyFile, Intervals]:
+    """Turn the periods of each tariff into a column, and name that in their place."""
+    assets = list(file.asset)
+    for i, asset in enumerate(file.asset):
+        for key, periods in asset:
+            if isinstance(periods, list) and isinstance(periods[0], PricePeriod):
+                with about(f"asset.{i}.{key}"):
+                    series = series.with_values(
+                        [TARIFF + key], tariff_prices(series, periods)[None]
+                    )
+                assets[i] = assets[i].model_copy(update={key: TARIFF + key})
+    return file.model_copy(update={"asset": assets}), series
+
+
 def used_columns(file: StudyFile, feeder: Feeder, series: Intervals, notes: list[str]) -> Intervals:
     """Add the derived columns, and keep only those in use, which decide what days are alike."""
     stated, used = series.columns, set()
     renewables = {i: own for i, own in enumerate(file.asset) if isinstance(own, Renewable)}
-    series = _without_traces(series, [own.profile for own in renewables.values()], notes)
-    loaded = np.array(feeder.buses)[(feeder.load_mw != 0) | (feeder.load_mvar != 0)].tolist()
-    listed = {bus for table in file.load for bus in table.buses or ()}
-    loads = {table.profile for table in file.load}
+    series = _without_traces(series, [own.column for own in renewables.values()], notes)
     for i, table in enumerate(file.load):
         with about(f"load.{i}"):
             if (table.profile is None) == (table.synthetic_mix is None):
                 raise ValueError("give exactly one of profile and synthetic_mix")
             if table.synthetic_mix:
-                buses = [
-                    b for b in loaded if (b in table.buses if table.buses else b not in listed)
-                ]
+                buses = _mixed_buses(file, feeder, table)
                 series = with_mixes(series, table.synthetic_mix, buses, [table.seed, i])
-                loads |= {mixed_column(bus, part) for bus in buses for part in (False, True)}
     is_hourly = file.format == 1 and file.days.step_minutes == 60 and not file.replay.mend
     lowest = series.means().min(axis=(0, 1)) if is_hourly else series.values.min(axis=0)
     for name, least in zip(series.columns, lowest, strict=True):
-        if name in loads and least < 0:
+        if name in _load_columns(file, feeder) and least < 0:
             series = with_net_load(series, name)
             if name in stated:
                 notes.append(
@@ -96,15 +110,68 @@ def used_columns(file: StudyFile, feeder: Feeder, series: Intervals, notes: list
                     " or curtailed."
                 )
     for i, asset in renewables.items():
-        if asset.shift_days:
-            with about(f"asset.{i} ({asset.name})"):
-                series = with_shift(series, asset.profile, asset.shift_days)
+        with about(f"asset.{i} ({asset.name})"):
+            series = _with_output(series, asset)
     for own in (*file.load, *file.asset):
         keys = [key for key in type(own).model_fields if key.endswith(("profile", "_per_mwh"))]
         used |= {value for key in keys if isinstance(value := getattr(own, key), str)}
     if not used <= set(stated):
         return series  # all stay, for the error to list
     return series.with_columns(used | set(series.columns[len(stated) :]) or stated)
+
+
+def with_calendar(file: StudyFile, feeder: Feeder, series: Intervals) -> Intervals:
+    """Add what the model must know of a real day: its month, and the hours of each outage."""
+    connection = next((own for own in file.asset if isinstance(own, Connection)), None)
+    if connection and connection.demand_charge_per_mw_month:
+        series = with_months(series)
+    loads = [
+        part
+        for name in _load_columns(file, feeder)
+        for part in (
+            net_load_columns(name) if net_load_columns(name)[0] in series.columns else [name]
+        )
+    ]
+    renewables = (own for own in file.asset if isinstance(own, Renewable))
+    outputs = list(dict.fromkeys(shifted_column(own.column, own.shift_days) for own in renewables))
+    for i, outage in enumerate(file.outage):
+        with about(f"outage.{i}"):
+            if connection is None:
+                raise ValueError('an outage needs an asset of the kind "grid", which can fail')
+            if file.days.method in ("seasons", "hours"):
+                raise ValueError(
+                    f'an outage needs real days, and not method = "{file.days.method}"'
+                )
+            series = with_outage(series, i, outage, 60 * file.days.step_minutes, loads, outputs)
+    return series
+
+
+def _mixed_buses(file: StudyFile, feeder: Feeder, table: LoadTable) -> list[str]:
+    loaded = np.array(feeder.buses)[(feeder.load_mw != 0) | (feeder.load_mvar != 0)].tolist()
+    listed = {bus for own in file.load for bus in own.buses or ()}
+    return [bus for bus in loaded if (bus in table.buses if table.buses else bus not in listed)]
+
+
+def _load_columns(file: StudyFile, feeder: Feeder) -> list[str]:
+    mixed = (
+        mixed_column(bus, reactive)
+        for table in file.load
+        if table.synthetic_mix
+        for bus in _mixed_buses(file, feeder, table)
+        for reactive in (False, True)
+    )
+    return list(dict.fromkeys([*(own.profile for own in file.load if own.profile), *mixed]))
+
+
+def _with_output(series: Intervals, asset: Renewable) -> Intervals:
+    if (asset.profile is None) == (asset.wind_speed is None):
+        raise ValueError("give exactly one of profile and wind_speed")
+    if asset.wind_speed:
+        profile = asset.wind_profile(series.column(asset.wind_speed))
+        series = series.with_values([asset.column], profile[None])
+    elif unused := sorted(asset.model_fields_set & WIND_KEYS):
+        raise ValueError(f"{unused[0]} needs wind_speed")
+    return with_shift(series, asset.column, asset.shift_days) if asset.shift_days else series
 
 
 def _without_traces(series: Intervals, outputs: Sequence[str], notes: list[str]) -> Intervals:

@@ -199,6 +199,10 @@ def _without_other_causes(check: PlanCheck, is_misjudged: Mask) -> Study:
             for own in study.tables.asset
         ]
         return replace(study, _file=study.tables.model_copy(update={"asset": assets}))
+    if may_mend and log.outage_losses > study.margins.outage_losses:
+        return replace(
+            study, _margins=replace(study.margins, outage_losses=SPARE * log.outage_losses)
+        )
     distress = np.maximum(log.failure, log.shed)
     is_short = is_misjudged & (distress > NEGLIGIBLE) & (log.loss_share > NEGLIGIBLE)
     share = float(log.loss_share[is_short].max(initial=0.0))

@@ -35,6 +35,12 @@ def replay_warnings(
             + f", at {own.place} on {own.time}." * (own.place != own.time)
             + f" in {own.time}." * (own.place == own.time)
         )
+    for outage in replay.outages:
+        if not outage.is_met:
+            yield (
+                f"Replay: the plan does not ride through the {outage.name}. From"
+                f" {outage.shortest.time} it lasts {outage.shortest.value:.3g} h."
+            )
     if replay.failed_days:
         yield f"Replay: the plan fails on {_days(replay.failed_days)}.{remedy}"
     if replay.failed_held_out_days:

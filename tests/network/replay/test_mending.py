@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tests.studies import GRID, LINES, SHEDDING, TURBINE, WIND, built, chain, write_study
 
 from gridhedge.network import compare, plan, read_study
+from studies import GRID, LINES, SHEDDING, TURBINE, WIND, built, chain, write_study
 
 ENGINE = TURBINE | {"name": "engine", "capacity_mw": 0.1, "max_units": 20, "buses": [3]}
 LIMITED = GRID | {"import_limit_mw": 0.95}

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.optimize import linprog
-from tests.studies import GRID, REGULATOR, SHEDDING, YEAR, chain, received, write_study
 
 from gridhedge.network import plan, read_results, read_study, to_pandapower, write_results
+from studies import GRID, REGULATOR, SHEDDING, YEAR, chain, received, write_study
 
 BATTERY = {"kind": "battery", "name": "battery", "buses": [1], "existing": True}
 BATTERY |= {"capacity_mw": 0.4, "energy_mwh": 3.0, "charge_efficiency": 0.9, "initial_charge": 0.5}

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from gridhedge.network import plan, read_study
-from tests.studies import (
+from studies import (
     CONDUCTORS,
     GRID,
     REGULATOR,

@@ -17,7 +17,6 @@ from functools import cached_property
 import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Mask
-from gridhedge.network.feeder.feeder import fed_buses
 from gridhedge.network.model.expression import ABSENT, Affine
 from gridhedge.network.model.grid import Grid
 
@@ -94,40 +93,6 @@ class CountedFlows:
         rest = dv[near] + 2 * (r * dP + x * dQ) + (r**2 + x**2) * u - dv[far]
         model.require("losses", grid.at_lines(needed), rest[needed], zero=True)
         return dP, dQ, drawn[0][feeder.source], raised.to(needed, lines)
-
-
-class EliminatedFlows(CountedFlows):
-    """The lossless flows, written in the injections. The rows are dense, but need no variables.
-
-    That suits a policy, which gives each variable a coefficient for each uncertain parameter. A
-    shunt counts at the voltage that is worst for reverse flow, so the limits are never looser.
-    """
-
-    def __init__(
-        self, grid: Grid, excess: Excess, v_far: Affine, highest: Floats, boost: Affine
-    ) -> None:
-        super().__init__(grid, excess, v_far, highest)
-        self._boost, self._highest = boost, float(highest.max(initial=0.0))
-
-    @cached_property
-    def _added(self) -> tuple[Affine, Affine, Affine, Affine]:
-        grid, feeder, feeds = self.grid, self.grid.feeder, fed_buses(self.grid.feeder)
-        assert grid.relaxed is not None
-        highest = max(self._highest, feeder.source_voltage_pu**2)
-        p, q = (
-            injection + highest * (-shunt).clip(0.0)
-            for injection, shunt in (
-                (grid.active, feeder.shunt_mw),
-                (grid.reactive, feeder.shunt_mvar),
-            )
-        )
-        on_path = feeds[:, feeder.line_to].T
-        raised = self._boost.mapped(on_path) + feeder.source_voltage_pu**2
-        for injection, impedance in ((p, feeder.r_pu), (q, feeder.x_pu)):
-            raised += injection.mapped(2 * (on_path * impedance) @ feeds)
-        dP, dQ = grid.relaxed.P + p.mapped(feeds), grid.relaxed.Q + q.mapped(feeds)
-        heads = feeder.line_from == feeder.source
-        return dP, dQ, (dP + feeder.r_pu * grid.relaxed.current)[heads].total(), raised
 
 
 def _sum_beyond(grid: Grid, at_far_ends: Floats) -> Floats:

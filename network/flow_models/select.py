@@ -24,7 +24,7 @@ from pydantic import Field
 from gridhedge.kernels.base.arrays import Floats
 from gridhedge.network.common.schema import NotNegative, Positive, Table
 from gridhedge.network.feeder.feeder import total_load_mva
-from gridhedge.network.flow_models.counted_flows import CountedFlows, EliminatedFlows
+from gridhedge.network.flow_models.counted_flows import CountedFlows
 from gridhedge.network.flow_models.lindistflow import add_lindistflow
 from gridhedge.network.flow_models.linearised_losses import OperatingPoint, add_linearised_losses
 from gridhedge.network.flow_models.socp import add_socp_relaxation
@@ -47,6 +47,9 @@ class FlowTable(Table):
     shifted sample of `"mean_shift"`."""
     cone_error: Annotated[float, Field(ge=1e-9, le=0.1)] = 4e-4
     """The relative error of each cone in the Ben-Tal–Nemirovski approximation."""
+    plain_relaxation: bool = False
+    """Puts every limit on the flows with losses, as the papers do. The model is smaller, but
+    fictitious losses can then relieve a limit, which the output reports."""
     voltage_min_pu: Positive = 0.95
     """The lower voltage limit, at every bus but the source."""
     voltage_max_pu: Positive = 1.05
@@ -62,18 +65,11 @@ class FlowTable(Table):
     """The number of sides of the polygon; a multiple of 4."""
 
     def add_to(
-        self,
-        grid: Grid,
-        point: OperatingPoint | None,
-        *,
-        ties: bool,
-        bound_flows: bool,
-        dense: bool,
+        self, grid: Grid, point: OperatingPoint | None, *, ties: bool, bound_flows: bool
     ) -> None:
         """Add the flow model. Linearised losses need an operating `point`.
 
         `ties` asks for the tie-breaker `grid.ties`. `bound_flows` says that no load is negative.
-        `dense` asks for `EliminatedFlows`, under cones.
         """
         low = self.voltage_min_pu + self.voltage_margin_pu
         high = self.voltage_max_pu - self.voltage_margin_pu
@@ -110,9 +106,9 @@ class FlowTable(Table):
         model.require(
             "voltage drop", lines, v[near] - drop + boost - v_far, zero=True, unit=SQUARED
         )
-        counted = CountedFlows(grid, excess, v_far, highest) if excess else None
-        if excess and dense:
-            counted = EliminatedFlows(grid, excess, v_far, highest, boost)
+        counted = None
+        if excess and not self.plain_relaxation:
+            counted = CountedFlows(grid, excess, v_far, highest)
         for name, room in (
             (f"lowest voltage of {low:g} p.u.", v_far - (low + margins.lowest) ** 2),
             (

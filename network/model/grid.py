@@ -91,7 +91,7 @@ class Purchase:
 
 @dataclass(frozen=True, eq=False)
 class DemandCharge:
-    """For a replay: the planned `peaks` by year and by some `months`, and the peak to be billed."""
+    """The planned `peaks` by year and by some `months`, and the variable that is billed."""
 
     rate: float
     months: Sequence[int]

@@ -21,7 +21,7 @@ def bounded_under_cones(
     is_open = result.status == Status.APPROXIMATE and result.upper_bound == math.inf
     if not is_open or result.x is None or case is None:
         return result
-    conic, known = formulate(with_socp(study), dense=True), (result.x, case, result.lower_bound)
+    conic, known = formulate(with_socp(study)), (result.x, case, result.lower_bound)
     limits = settings.solver, settings.gap, seconds, threads
     again = bound_plan(conic.problem, conic.uncertainty, known, limits, callback)
     times = {key: result.seconds.get(key, 0.0) + own for key, own in again.seconds.items()}

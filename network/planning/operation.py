@@ -10,6 +10,7 @@ import numpy as np
 
 from gridhedge.formulations.runtime.clock import Clock
 from gridhedge.kernels.base.arrays import Floats, Ints, Mask
+from gridhedge.network.assets.demand_charge import DEMAND_CHARGE, bill_by_day
 from gridhedge.network.feeder.feeder import Feeder
 from gridhedge.network.feeder.power_flow import PowerFlow
 from gridhedge.network.flow_models.select import FlowTable
@@ -219,6 +220,7 @@ class Totals:
         self._yearly = {name: np.zeros(grid.timeline.year[-1] + 1) for name in grid.measures}
         self._extremes: list[list[Extreme]] = [[], [], [], []]
         self._violations: dict[str, Violation] = {}
+        self._peaks: dict[str, Floats] = {}  # by date, the highest import in each year
         self._supply, self._ends = np.zeros(4), np.full((2, len(feeder.buses)), np.nan)
 
     def add(self, run: Dispatched, weighting: Weighting, unserved: Mask) -> None:
@@ -241,13 +243,21 @@ class Totals:
             both = np.minimum(*map(run.value, pair))
             overlap = np.where(both > NEGLIGIBLE_MW, both, 0.0).sum(axis=2)
             sums[name] += float((hours * overlap).sum())
-        for amounts, parts in zip(self._amounts, self._parts, strict=True):
+        costs, slack = self._parts
+        if grid.demand and weighting.dates and grid.timeline.planned is None:
+            # Real days are billed by their own months, and not by the peaks that were planned.
+            costs = {name: terms for name, terms in costs.items() if name != DEMAND_CHARGE}
+            peaks = np.zeros((len(weighting.dates), grid.timeline.year[-1] + 1))
+            np.maximum.at(peaks, (weighting.case, weighting.year), bought * (hours > 0))
+            for date, own in zip(weighting.dates, peaks, strict=True):
+                self._peaks[date] = np.maximum(self._peaks.get(date, own), own)
+        for amounts, parts in zip(self._amounts, (costs, slack), strict=True):
             for name, terms in parts.items():
                 amounts[name] += float((hours * run.value(terms)[..., 0]).sum())
         if weighting.dates:
-            paid = hours * run.value(sum(self._parts[0].values(), Affine.zero(1)))[..., 0]
-            costs = np.bincount(weighting.case.ravel(), paid.ravel()).tolist()
-            for date, cost in zip(weighting.dates, costs, strict=True):
+            paid = hours * run.value(sum(costs.values(), Affine.zero(1)))[..., 0]
+            by_case = np.bincount(weighting.case.ravel(), paid.ravel()).tolist()
+            for date, cost in zip(weighting.dates, by_case, strict=True):
                 self._by_day[date] += cost
         for name, terms in grid.measures.items():
             by_period, years = (
@@ -316,8 +326,15 @@ class Totals:
         mean, square, used, consumed = self._supply.tolist()
         # The gaps between days of different seasons have no date.
         by_day = {date: cost for date, cost in sorted(self._by_day.items()) if date}
+        costs = dict(self._amounts[0])
+        if self._peaks:
+            bill = bill_by_day(
+                self.grid, list(by_day), np.array([self._peaks[own] for own in by_day])
+            )
+            by_day = dict(zip(by_day, (bill + list(by_day.values())).tolist(), strict=True))
+            costs[DEMAND_CHARGE] = float(bill.sum())
         return Operation(
-            costs=self._amounts[0],
+            costs=costs,
             slack_mwh=self._amounts[1],
             yearly={name: totals.tolist() for name, totals in self._yearly.items()},
             lowest_voltage_pu=min(extremes[0], key=value, default=None),

@@ -1,6 +1,7 @@
 """A demand charge in a replay: each month's planned peak, and the peak that it really had."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from gridhedge.kernels.base.arrays import Floats, Mask
 from gridhedge.network.model.grid import Grid
 from gridhedge.network.model.tariff import days_in, months_of
 from gridhedge.network.series.intervals import Intervals
+
+TARGETS = 1.0, 0.9, 0.8  # of the planned peaks
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,15 @@ class MonthlyPeaks:
         return cls(
             rate, by_month[month % 12], np.diff(month, prepend=-1) != 0, weight / weight.mean()
         )
+
+    def tuned(self, cost_under: Callable[["MonthlyPeaks"], Floats]) -> "MonthlyPeaks":
+        """Each month aims at the share of its planned peak under which it costs least.
+
+        The model recharges on the day of a peak, and a battery that carries its charge need not.
+        """
+        costs = [cost_under(replace(self, planned=share * self.planned)) for share in TARGETS]
+        best = np.argmin([self._each(np.add, own) for own in costs], axis=0)
+        return replace(self, planned=np.take(TARGETS, best) * self.planned)
 
     def billed(self, bought: Floats) -> Floats:
         """Each month's highest import, by its weight."""

@@ -1,6 +1,6 @@
 """The replay of a plan: all intervals of the data, once for each year of the horizon."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -24,6 +24,8 @@ from gridhedge.network.replay.yearly_prices import PricedYear
 from gridhedge.network.series.intervals import HOUR
 from gridhedge.network.study.formulate import real_grid
 from gridhedge.network.study.study import Study
+
+Dispatching = tuple[IntervalLP, PricedYear, Floats]  # the last is y
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +83,15 @@ def replayed_years(
             for outage, own, limits in zip(outages, islanded, own_limits, strict=True)
         ]
         reserve = np.max([own.reserve() for own in rides], axis=0) if rides else None
-        peaks = MonthlyPeaks.of(grid, x, year, series)
-        lp = IntervalLP(plan, network, reach, peaks=peaks, reserve=reserve)
-        priced = PricedYear(lp, partial(RollingHorizon, lp, kept, ahead, clock, threads))
-        z, blamed = priced.z, None
-        y, stored = z[:, : len(plan.columns)], np.vstack([lp.start[lp.stores], z[:-1, lp.stores]])
-        if peaks and grid.demand:
-            bought, blamed = plan.value(grid.bought, y)[:, 0], y.copy()
-            billed = plan.coefficients(grid.demand.billed).argmax()
-            y[:, billed], blamed[:, billed] = peaks.billed(bought), peaks.blamed(bought)
+        dispatch = partial(
+            _dispatch, plan, (network, reach), reserve, (kept, ahead, clock, threads)
+        )
+        planned = peaks = MonthlyPeaks.of(grid, x, year, series)
+        if planned and plan.rules.before.any():
+            peaks = planned.tuned(partial(_cost_under, dispatch))
+        lp, priced, y = dispatch(peaks)
+        z, blamed = priced.z, _with_bill(plan, y, planned.blamed) if planned else y
+        stored = np.vstack([lp.start[lp.stores], z[:-1, lp.stores]])
         active, reactive, taps = lp.injections(np.arange(len(z)), z)
         least = NEGLIGIBLE * lp.peak_mw
         shortfalls = [(rows, z[:, own] * (z[:, own] > least)) for rows, own in lp.shortfalls]
@@ -100,8 +102,34 @@ def replayed_years(
             network.flow(active, reactive, taps, threads),
             [own for own in shortfalls if own[1].any()],
             priced.missed(), priced.strained, lp.peak_mw,
-            [(own, own.lasts(stored)) for own in rides], y if blamed is None else blamed,
+            [(own, own.lasts(stored)) for own in rides], blamed,
         )  # fmt: skip
+
+
+def _dispatch(
+    plan: FixedPlan,
+    network: tuple[AcLimits, Floats],
+    reserve: Floats | None,
+    options: tuple[int, int, Clock, int],
+    peaks: MonthlyPeaks | None,
+) -> Dispatching:
+    lp = IntervalLP(plan, *network, peaks=peaks, reserve=reserve)
+    priced = PricedYear(lp, partial(RollingHorizon, lp, *options))
+    y = priced.z[:, : len(plan.columns)]
+    return lp, priced, _with_bill(plan, y, peaks.billed) if peaks else y
+
+
+def _with_bill(plan: FixedPlan, y: Floats, bill: Callable[[Floats], Floats]) -> Floats:
+    """Fill in the peak that a demand charge is paid for, from the imports."""
+    assert plan.grid.demand
+    y, column = y.copy(), plan.coefficients(plan.grid.demand.billed).argmax()
+    y[:, column] = bill(plan.value(plan.grid.bought, y)[:, 0])
+    return y
+
+
+def _cost_under(dispatch: Callable[[MonthlyPeaks], Dispatching], peaks: MonthlyPeaks) -> Floats:
+    lp, _, y = dispatch(peaks)
+    return lp.plan.value(sum(lp.plan.grid.model.costs.values(), Affine.zero(1)), y)[:, 0]
 
 
 def _typical_days(study: Study) -> Ints:

@@ -84,6 +84,8 @@ def to_pandapower(plan: Plan, study: Study, net: Any = None) -> Any:
         raise ImportError("this needs pandapower: pip install 'gridhedge[pandapower]'") from error
     if net is not None and not isinstance(net, pp.pandapowerNet):
         raise ValueError(f"net must be a pandapower network, not {type(net).__name__}")
+    if study.tables.feeder is None:
+        raise ValueError("a [site] has no network to write")
     is_new = net is None
     net = _new_network(pp, study.feeder, study.name) if is_new else copy.deepcopy(net)
     with about("net"):

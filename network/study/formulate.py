@@ -51,17 +51,12 @@ class Formulation:
         return f"{timeline.labels[period]} with {parameters.describe(point[own])}"
 
 
-def formulate(
-    study: Study, point: OperatingPoint | None = None, *, dense: bool = False
-) -> Formulation:
-    """Linearised losses take the operating `point`, or else that of the feeder before planning.
-
-    `dense` trades variables for dense rows under cones, which suits a policy.
-    """
+def formulate(study: Study, point: OperatingPoint | None = None) -> Formulation:
+    """Linearised losses take the operating `point`, or else that of the feeder before planning."""
     with about(study.path):
         if point is None and study.tables.flow.law == "linearised":
             point = initial_point(_loaded_grid(study), study.tables.flow.voltage_min_pu)
-        grid = build_grid(study, point, dense=dense)
+        grid = build_grid(study, point)
         with about("uncertainty"):
             uncertainty, description = study.tables.uncertainty.build(
                 grid.parameters, _independent(grid)
@@ -95,9 +90,7 @@ def _rule(study: Study) -> str | None:
     return rule
 
 
-def build_grid(
-    study: Study, point: OperatingPoint | None, *, ties: bool = False, dense: bool = False
-) -> Grid:
+def build_grid(study: Study, point: OperatingPoint | None, *, ties: bool = False) -> Grid:
     """Add the loads, each asset and the flow model, which takes `ties`."""
     file, grid = study.tables, with_assets(study)
     for i, outage in enumerate(file.outage):
@@ -106,7 +99,7 @@ def build_grid(
     with about("uncertainty"):
         price = file.uncertainty.slack_price()
     with about("flow"):
-        file.flow.add_to(grid, point, ties=ties, bound_flows=price is None, dense=dense)
+        file.flow.add_to(grid, point, ties=ties, bound_flows=price is None)
     if price is not None:
         grid.model.soften(BEYOND, price)
     return grid
@@ -139,7 +132,7 @@ def _add_outage(study: Study, grid: Grid, number: int, outage: OutageTable) -> N
     island.inject(source, unserved)
     island.model.require("critical load", island.at_buses(source), -unserved, kind="limit")
     flow = study.tables.flow.model_copy(update={"law": "linear", "refine": None})
-    flow.add_to(island, None, ties=False, bound_flows=True, dense=False)
+    flow.add_to(island, None, ties=False, bound_flows=True)
     steps = steps_of(outage, study.series, 60 * study.tables.days.step_minutes)
     add_outage(grid, island, number, outage.name, steps)
 

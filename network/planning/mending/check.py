@@ -26,9 +26,11 @@ DISPATCH_SECONDS = {"linear": 3e-6, "linearised": 2e-5, "conic": 4e-5, "polyhedr
 def expected_seconds(study: Study) -> float:
     timeline, flow = study.timeline, study.tables.flow
     has_storage = any(isinstance(asset, Battery) for asset in study.tables.asset)
-    replayed = (
-        len(study.series) * REPLAY_SECONDS[has_storage] * (1 + 6 * study.tables.has_yearly_limit)
+    has_demand = any(getattr(own, "demand_charge_per_mw_month", 0) for own in study.tables.asset)
+    runs = (1 + 6 * study.tables.has_yearly_limit) * (
+        1 + 3 * has_demand + 10 * len(study.tables.outage)
     )
+    replayed = len(study.series) * REPLAY_SECONDS[has_storage] * runs
     days = (
         len(study.split[0]) if timeline.own_periods or timeline.by_hour else len(timeline.samples)
     )

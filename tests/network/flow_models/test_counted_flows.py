@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from gridhedge import solve
+from gridhedge.network import plan
 from gridhedge.network.planning.successive_linearisation import solve_study
 from gridhedge.network.study.formulate import formulate
 from studies import GRID, REGULATOR, TURBINE, chain
@@ -91,18 +91,10 @@ def test_a_limit_that_cannot_bind_adds_no_variables(tmp_path, law):
     assert size(GRID, TURBINE | {"capacity_mw": 5.0}) > size(GRID) + 1
 
 
-@pytest.mark.parametrize(
-    ("grid", "changes"),
-    [
-        (FREE, {"flow__voltage_max_pu": 1.02}),
-        (FREE | {"export_limit_mw": 1.0}, {}),
-        (FREE, {"feeder__rating_mva": {"1-2": 1.0}}),
-    ],
-)
-def test_the_dense_rows_state_the_same_limits(tmp_path, grid, changes):
-    changes = changes | {"flow__law": "conic", "uncertainty__model": "deterministic"}
-    study = chain(tmp_path, grid, PAID, mvar=0.2, columns={"home": LOAD, "wind": 1.0}, **changes)
-    sparse, dense = (formulate(study, dense=own) for own in (False, True))
-    assert dense.problem.y_size < sparse.problem.y_size
-    sizes = [solve(own.problem, own.uncertainty, gap=1e-5).x[0] for own in (sparse, dense)]
-    assert sizes[1] == pytest.approx(sizes[0], rel=1e-3)
+def test_the_plain_relaxation_can_burn_power_and_says_so(tmp_path):
+    changes = {"flow__law": "conic", "flow__plain_relaxation": True, "flow__voltage_max_pu": 1.02}
+    changes |= {"feeder__rating_mva": 5.0, "solver__gap": 1e-3}
+    found = plan(chain(tmp_path, FREE, PAID, columns={"home": LOAD, "wind": 1.0}, **changes))
+    assert found.investments[0].size - LOAD > 1.1 * true_limit(0, 1.02)
+    assert found.result.status == "approximate"
+    assert found.replay.breaches[0].limit == "highest voltage of 1.02 p.u."

@@ -8,6 +8,8 @@ import shlex
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
+import pandas as pd
 import pytest
 from pydantic import Field, create_model
 
@@ -71,3 +73,17 @@ def test_the_asset_of_the_architecture_page_is_built(tmp_path, monkeypatch):
     found = plan(read_study(tmp_path))
     assert found.result.status == "optimal"
     assert [item.place for item in found.investments] == ["bus 18", "bus 33"]
+
+
+def test_the_tutorials_island_goes_from_one_file_to_a_report(tmp_path):
+    """The file has the shape of Ouessant's, with made-up values. Wind at 12 m/s covers all load."""
+    text = re.search(
+        r"```toml\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.DOTALL
+    )
+    (tmp_path / "study.toml").write_text(text[1], "utf-8")
+    times = pd.date_range("2016-01-01", periods=48, freq="h", name="time")
+    table = pd.DataFrame({"Load": 600.0, "Ppv1k": 0.0, "Temp": np.arange(48), "Wind": 12.0}, times)
+    (tmp_path / "Ouessant_data_2016.csv").write_text(f"A title\n{table.to_csv()}", "utf-8")
+    found = plan(read_study(tmp_path))
+    assert [(item.asset, item.count) for item in found.investments] == [("wind", 2)]
+    assert found.finance.payback_years == pytest.approx(2.1e6 / (0.6 * 8760 * 280))

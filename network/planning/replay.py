@@ -21,6 +21,8 @@ from gridhedge.network.series.intervals import HOUR
 from gridhedge.network.series.timestamps import DAY
 from gridhedge.network.study.study import Study
 
+SHORT = 1e-6  # of an outage, by which a plan may fall short of it
+
 
 @dataclass(frozen=True)
 class Survival:
@@ -124,6 +126,7 @@ class ReplayLog:
         self._lasted: list[list[tuple[int, RideThrough, Floats]]] = [
             [] for _ in study.tables.outage
         ]
+        self.misses_outage = np.zeros(len(series), bool)
         self._yearly: dict[int, tuple[float, float]] = {}
 
     def add(self, number: int, year: ReplayedYear) -> None:
@@ -137,8 +140,11 @@ class ReplayLog:
                 failure = np.maximum(failure, excess.max(axis=1) / sizes)
         for lasted, (ride, lasts) in zip(self._lasted, year.outages, strict=True):
             short = (1 - lasts / ride.hours) * ride.required
-            failure[ride.starts] = np.maximum(failure[ride.starts], short * (short > 1e-9))
-            self.outage_losses = max(self.outage_losses, ride.loss_share * bool(short.max() > 1e-9))
+            failure[ride.starts] = np.maximum(failure[ride.starts], short * (short > SHORT))
+            self.outage_losses = max(
+                self.outage_losses, ride.loss_share * bool(short.max() > SHORT)
+            )
+            self.misses_outage[ride.starts] |= short > SHORT
             lasted.append((number, ride, lasts))
         hours = np.full((1, count), grid.timeline.hours[grid.timeline.year == number].sum() / count)
         weighting = Weighting(
@@ -221,11 +227,11 @@ class ReplayLog:
         year, ride, lasts = min(years, key=lambda own: own[2][own[1].required].min())
         worst = np.flatnonzero(ride.required)[lasts[ride.required].argmin()]
         every = np.concatenate([own[2] for own in years])
-        shares = (every[:, None] >= np.arange(1, int(ride.longest) + 1) - 1e-9).mean(axis=0)
+        shares = (every[:, None] >= np.arange(1, int(ride.longest) + 1) * (1 - SHORT)).mean(axis=0)
         shortest = Extreme(
             float(lasts[worst]), "all buses", self._time(year, int(ride.starts[worst]))
         )
-        outage, is_met = ride.outage, bool(lasts[worst] >= ride.hours * (1 - 1e-9))
+        outage, is_met = ride.outage, bool(lasts[worst] >= ride.hours * (1 - SHORT))
         return Survival(
             outage.name,
             outage.hours,

@@ -4,6 +4,8 @@ Each start is one window of the islanded grid, by AC power flow. Load that is no
 more the earlier it is, so its first shortfall is the latest that any dispatch could reach.
 """
 
+import math
+
 import numpy as np
 
 from gridhedge.formulations.runtime.clock import Clock
@@ -41,8 +43,8 @@ class RideThrough:
             given = series.local // series.step == start_seconds_of(outage, series) // series.step
             is_start, is_required = is_start | given, given
         self.starts, self.required = np.flatnonzero(is_start), is_required[is_start]
-        self._steps = steps_of(outage, series, series.step)
-        self.hours = self._steps * series.step / HOUR
+        steps = steps_of(outage, series, series.step)
+        self._steps, self.hours = math.ceil(steps), steps * series.step / HOUR
         self.longest = max(2 * self.hours, float(HOURS))
 
     def reserve(self) -> Floats:
@@ -59,7 +61,7 @@ class RideThrough:
 
     def lasts(self, stored: Floats) -> Floats:
         """The hours from each start, up to `longest`, given the energy before each interval."""
-        steps = round(self.longest * HOUR / self._step)
+        steps = math.ceil(self.longest * HOUR / self._step)
         return self._run(self.starts, stored[self.starts], steps, borrows=False)[0]
 
     def _run(
@@ -70,6 +72,7 @@ class RideThrough:
         horizon = RollingHorizon(lp, steps, 0, *self._options, lp.cost, earliness=EARLINESS)
         hours, shares = np.zeros((2, len(starts)))
         load = lp.plan.constant(lp.plan.grid.load.total())[:, 0]
+        charging = lp.plan.coefficients(lp.plan.grid.charging)[0]
         chunks = 1 + len(starts) * steps * lp.size // VALUES_AT_ONCE
         for own in np.array_split(np.arange(len(starts)), chunks):
             index = (starts[own, None] + np.arange(steps)) % len(lp.cost)
@@ -78,15 +81,16 @@ class RideThrough:
             z = horizon.from_rest(index, before, upper)
             flow = network.flow(*lp.injections(index.ravel(), z.reshape(-1, lp.size)))
             short = sum(z[..., columns].sum(axis=2) for _, columns in lp.shortfalls)
-            lost = np.where(
-                short > NEGLIGIBLE * lp.peak_mw, short / np.maximum(load[index], short), 0
+            is_passed = passes_a_limit(flow, network.limits, network.feeder.source)
+            fails = (short > NEGLIGIBLE * lp.peak_mw) | is_passed.reshape(short.shape)
+            at = np.arange(len(own)), fails.argmax(axis=1)
+            # If the batteries run empty in that interval, they have lasted for a part of it.
+            last, given = z[at], (z[at][:, : len(lp.start)] @ -charging).clip(0.0)
+            is_empty = (last[:, lp.stores] <= lp.lower[0, lp.stores] + 1e-7 * lp.peak_mw).all(
+                axis=1
             )
-            lost[
-                passes_a_limit(flow, network.limits, network.feeder.source).reshape(lost.shape)
-            ] = 1
-            first = (lost > 0).argmax(axis=1)
-            lasted = first + 1 - lost[np.arange(len(own)), first]
-            hours[own] = np.where(lost.any(axis=1), lasted, steps) * self._step / HOUR
+            part = given / np.maximum(given + short[at], 1e-300) * (is_empty & (short[at] > 0))
+            hours[own] = np.where(fails.any(axis=1), at[1] + part, steps) * self._step / HOUR
             shares[own] = z[:, 0, lp.borrowed].sum(axis=1)
             if borrows:
                 losses = np.nan_to_num(flow.loss_mw) / load[index].ravel().clip(0.1 * lp.peak_mw)

@@ -127,14 +127,21 @@ def _add_outage(study: Study, grid: Grid, number: int, outage: OutageTable) -> N
     flags = grid.timeline.history[..., study.history.columns.index(start_column(number))]
     if not np.any(flags > 0):
         raise ValueError(f"the {outage.name} starts on a day that is held out")
-    island = real_grid(study, grid.timeline.length, outage)
+    steps = steps_of(outage, study.series, 60 * study.tables.days.step_minutes)
+    whole, part = divmod(steps, 1)
+    islands = [_island(study, outage, grid.timeline.length)] * int(whole)
+    islands += [_island(study, outage, part * grid.timeline.length)] if part else []
+    add_outage(grid, islands, number, outage.name)
+
+
+def _island(study: Study, outage: OutageTable, step_hours: float) -> Grid:
+    island = real_grid(study, step_hours, outage)
     source, unserved = np.array([island.feeder.source]), island.model.operate(1)
     island.inject(source, unserved)
     island.model.require("critical load", island.at_buses(source), -unserved, kind="limit")
     flow = study.tables.flow.model_copy(update={"law": "linear", "refine": None})
     flow.add_to(island, None, ties=False, bound_flows=True)
-    steps = steps_of(outage, study.series, 60 * study.tables.days.step_minutes)
-    add_outage(grid, island, number, outage.name, steps)
+    return island
 
 
 def with_assets(study: Study, *, in_outage: bool = False) -> Grid:

@@ -47,10 +47,10 @@ def starts_of(outage: OutageTable, series: Intervals, step: int) -> Mask:
     return np.asarray(flags)
 
 
-def steps_of(outage: OutageTable, series: Intervals, step: int) -> int:
-    """How many periods of `step` seconds the outage touches."""
+def steps_of(outage: OutageTable, series: Intervals, step: int) -> float:
+    """The periods of `step` seconds until the outage ends, from the start of its first one."""
     late = start_seconds_of(outage, series) % step if outage.start else 0
-    return math.ceil(round((late + HOUR * outage.hours) / step, 9))
+    return round((late + HOUR * outage.hours) / step, 9)
 
 
 def with_outage(
@@ -69,7 +69,7 @@ def with_outage(
     if outage.hours > hours:
         raise ValueError(f"hours is {outage.hours:g}, but the data has only {hours:g} hours")
     flags, names, columns = starts_of(outage, series, step), [start_column(number)], []
-    for k in range(steps_of(outage, series, step)):
+    for k in range(math.ceil(steps_of(outage, series, step))):
         for name in (*loads, *outputs):
             ahead = np.roll(series.column(name), -k * step // series.step)
             names.append(ahead_column(name, number, k))

@@ -5,6 +5,7 @@ first step starts from that period's state of charge, so the plan keeps the rese
 The copies cost nothing, and have LinDistFlow for their network.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +16,12 @@ from gridhedge.network.model.grid import Grid
 from gridhedge.network.study.outage_columns import ahead_column, start_column
 
 
-def add_outage(grid: Grid, island: Grid, number: int, name: str, steps: int) -> None:
-    """`island` has the same first stage, the critical load, and a flow model."""
-    model, count = grid.model, len(island.model.y_bounds[0])
+def add_outage(grid: Grid, islands: Sequence[Grid], number: int, name: str) -> None:
+    """Each step's island has the same first stage, the critical load, and a flow model."""
+    model = grid.model
     earlier: Ints | None = None
-    for step in range(steps):
-        columns = model.operate(count, *island.model.y_bounds).y
+    for step, island in enumerate(islands):
+        columns = model.operate(len(island.model.y_bounds[0]), *island.model.y_bounds).y
         xi, factor = _parameters(grid, island, number, step)
 
         def moved(

@@ -108,11 +108,15 @@ def diagnosis(check: PlanCheck) -> tuple[Study | None, str | None]:
     if may_mend and check.passes_ac:
         changed = replace(study, _margins=check.margins)
         doubt = "its dispatch in the model violates an AC limit"
-    if not stands_for_all_days(study):
-        return None if changed is study else changed, doubt
     places = np.searchsorted(study.history.labels, study.split[0].labels)
     # A part day belongs with the day beside it. It can fail, but cannot join.
     is_in_sample = np.isin(study.series.day.clip(0, len(study.history) - 1), places)
+    if not stands_for_all_days(study):
+        # Its set is the user's choice. An outage is a requirement, whatever the set.
+        if may_mend and (is_short := log.misses_outage & is_in_sample).any():
+            changed = _without_other_causes(check, is_short) if changed is study else changed
+            doubt = "it does not ride through an outage in the replay"
+        return None if changed is study else changed, doubt
     missed = short = _yearly_excess(log.missed, is_in_sample)
     if can_join(study):
         failure, excess = log.by_day(log.failure, places, worst=True), _excess_cost(check, places)

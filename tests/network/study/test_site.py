@@ -175,6 +175,24 @@ def test_the_replay_says_how_long_the_site_lasts_from_each_start(tmp_path):
     assert hours[[0, 5, 6, 9, 14, 15]] == pytest.approx([3.5, 3.5, 9.5, 9.5, 4.5, 3.5])
 
 
+def test_an_outage_may_end_within_an_hour(tmp_path):
+    found = plan(site(tmp_path, GRID, BATTERY, outage=[{"hours": 2.5}]))
+    assert sizes(found) == {"battery": 1.0, "battery energy": 2.5}
+    assert (found.result.status, found.replay.outages[0].is_met) == ("optimal", True)
+
+
+def test_a_model_of_a_set_must_ride_through_a_peak_within_an_hour(tmp_path):
+    changes = {"step": "15min", "columns": {"load": 1.0 + (np.arange(96) == 70)}}
+    changes |= {"outage": [{"hours": 1}], "uncertainty__model": "robust"}
+    assert sizes(plan(site(tmp_path, GRID, BATTERY, **changes))) == {
+        "battery": 2,
+        "battery energy": 1.25,
+    }
+    unmended = plan(site(tmp_path, GRID, BATTERY, replay__mend=False, **changes))
+    assert unmended.replay.outages[0].shortest.value == 0.5
+    assert "does not ride through the outage of 1 h" in unmended.warnings[0]
+
+
 def test_the_battery_keeps_its_reserve_against_a_high_price(tmp_path):
     battery = {"kind": "battery", "name": "battery", "capacity_mw": 1.0, "energy_mwh": 5.0}
     grid = GRID | {"buy_per_mwh": [10.0] * 12 + [110.0] * 12}

@@ -2,6 +2,7 @@
 
 from gridhedge.network.feeder.feeder import Feeder
 from gridhedge.network.feeder.power_flow import PowerFlow, power_flow
+from gridhedge.network.hosting.capacity import hosting_capacity
 from gridhedge.network.io.read import read_feeder
 from gridhedge.network.planning.compare import Comparison, compare
 from gridhedge.network.planning.plan import Plan, plan
@@ -17,6 +18,7 @@ __all__ = [
     "PowerFlow",
     "Study",
     "compare",
+    "hosting_capacity",
     "plan",
     "power_flow",
     "read_feeder",

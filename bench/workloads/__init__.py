@@ -10,6 +10,7 @@ from gridhedge.bench.workloads.expansion import EXPANSION
 from gridhedge.bench.workloads.feeders import MATPOWER_FEEDERS
 from gridhedge.bench.workloads.flow import FLOW
 from gridhedge.bench.workloads.growth import GROWTH, MILLION, PARALLEL, REPEATED
+from gridhedge.bench.workloads.hosting import HOSTING
 from gridhedge.bench.workloads.methods import AUTO
 from gridhedge.bench.workloads.moments import (
     ALTERNATIVES,
@@ -46,6 +47,7 @@ WORKLOADS = (
     BUILDING,
     FLOW,
     REPLAY,
+    HOSTING,
     MATPOWER_FEEDERS,
     YEAR,
     FACTORS,

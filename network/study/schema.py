@@ -9,6 +9,7 @@ from gridhedge.network.common.schema import Count, Name, NotNegative, Table
 from gridhedge.network.flow_models.select import FlowTable
 from gridhedge.network.model.periods import DaysTable, HorizonTable
 from gridhedge.network.study.feeder_section import FeederTable
+from gridhedge.network.study.hosting_section import HostingTable
 from gridhedge.network.study.series_section import SeriesTable
 from gridhedge.network.study.site_sections import FinanceTable, OutageTable, SiteTable
 from gridhedge.network.study.uncertainty_section import ModelName, UncertaintyTable
@@ -90,6 +91,7 @@ class StudyFile(Table):
     replay: ReplayTable = ReplayTable()
     solver: SolverTable = SolverTable()
     compare: CompareTable = CompareTable()
+    hosting: HostingTable = HostingTable()
 
     @property
     def has_yearly_limit(self) -> bool:

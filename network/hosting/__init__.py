@@ -1,0 +1,1 @@
+"""Hosting capacity: how much generation a feeder can take, by AC power flow."""

@@ -46,7 +46,10 @@ nav:
   - Feeder planning:
       - Tutorial: docs/tutorial.md
       - docs/studies.md
+      - Sites, tariffs, outages and money: docs/sites.md
+      - docs/report.md
       - The replay: docs/replay.md
+      - Hosting capacity: docs/hosting.md
       - docs/keys.md
       - docs/feeders.md
       - docs/series.md

@@ -287,10 +287,11 @@ def _entry(
     dispatch = f"{solved.formulation.rule} rule" if solved.formulation.rule else dispatch
     if mender.check is None:
         return Entry(setting, model, found, dispatch, None, tuple(remarks))
+    held_out = real_days(solved.formulation.grid.parameters, held_out=True)
     found = replace(
         found,
         unseen=evaluate_out_of_sample(mender.check.study, solved),
-        _sketch=plot_data(solved, real_days(solved.formulation.grid.parameters, held_out=True)),
+        _sketch=plot_data(study, solved, held_out, found.dispatch_table),
     )
     return Entry(setting, model, found, dispatch, summarise(found), tuple(remarks))
 

@@ -363,11 +363,12 @@ def checked_plan(mender: Mender) -> Plan:
     mending, agreed = None, mender.doubt is None and replay is not None
     if study.tables.replay.mend or study is not mender.first:
         mending = mending_between(mender.first, study, mender.solves, agreed)
+    table = check.log.table() if replay else None
     return replace(
         found, result=result, worst_case=check.worst, training=check.training, replay=replay,
         mending=mending, _warnings=tuple(warnings), seconds=mender.clock.elapsed(),
-        _sketch=plot_data(solved, check.days) if check.days else None,
-        _table=check.log.table() if replay else None,
+        _sketch=plot_data(mender.first, solved, check.days, table) if check.days else None,
+        _table=table,
     )  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""The figures of a report. Each takes an empty matplotlib figure, and draws on it."""
+"""The figures of a plan's model. Each takes an empty matplotlib figure, and draws on it."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,6 +15,8 @@ from gridhedge.network.reporting.tables import runs_of
 GREY, BLUE, RED = "#8a929b", "#1f6fb2", "#c8402f"
 MARKERS = "osD^vPX"
 MOST_TICKS = 36
+LEGEND_CHARACTERS = 132  # that fit in one row
+LONGEST_LABEL = 90
 
 
 def feeder(figure: Any, plan: Plan, own: PlotData) -> None:
@@ -40,7 +42,7 @@ def feeder(figure: Any, plan: Plan, own: PlotData) -> None:
     figure.set_figheight(min(1.4 - 0.45 * y.min(), 12))
     axes.set_ylim(y.min() - 0.6, y.max() + 1)
     axes.set_axis_off()
-    _legend(figure, handles, labels)
+    legend(figure, handles, labels)
 
 
 def _shift(figure: Any, points: float) -> Any:
@@ -69,15 +71,18 @@ def _places(own: PlotData) -> tuple[Floats, Floats]:
 def voltages(figure: Any, plan: Plan, own: PlotData) -> None:
     axes, at, runs = figure.subplots(), np.arange(len(own.buses)), runs_of(plan)
     handles = [axes.vlines(at - 0.15, *own.voltage_before, color=GREY, linewidth=3)]
-    labels = ["before: the loads alone"]
-    if name := next(filter(runs.get, ("training days", "unseen days", "worst case")), None):
+    labels = ["the loads alone, on the model's days"]
+    cases = "replay", "training days", "unseen days", "worst case"
+    if name := next(filter(runs.get, cases), None):
         ends = [runs[name].voltage_range_pu.get(bus, (np.nan,) * 2) for bus in own.buses]
         low, high = np.transpose(ends)
         handles.append(axes.vlines(at + 0.15, low - 1e-4, high + 1e-4, color=BLUE, linewidth=3))
-        labels.append(f"after, on the {name}")
+        labels.append(f"with the plan: {name}")
+    if lines := limit_lines(axes, own):
+        handles, labels = [*handles, lines[0]], [*labels, "limits"]
     axes.set(ylabel="p.u.", xlabel="bus")
     _ticks(axes, own.buses)
-    _legend(figure, handles, labels)
+    legend(figure, handles, labels)
 
 
 def dispatch(figure: Any, _: Plan, own: PlotData) -> None:
@@ -89,7 +94,7 @@ def dispatch(figure: Any, _: Plan, own: PlotData) -> None:
     handles += axes.plot(at, own.load, ".-", color="black", linewidth=1)
     axes.set(ylabel="MW")
     _ticks(axes, own.periods, 8)
-    _legend(figure, handles, [*own.dispatch, "load"])
+    legend(figure, handles, [*own.dispatch, "load"])
 
 
 def worst_case(figure: Any, _: Plan, own: PlotData) -> None:
@@ -102,7 +107,7 @@ def worst_case(figure: Any, _: Plan, own: PlotData) -> None:
         _ticks(axes, own.periods, 3)
     for axes in grid[count:]:
         axes.set_axis_off()
-    _legend(figure, handles, ["range of the days", "their mean", "mean of the worst case"])
+    legend(figure, handles, ["range of the days", "their mean", "mean of the worst case"])
 
 
 def bounds(figure: Any, plan: Plan, _: PlotData | None) -> None:
@@ -117,7 +122,7 @@ def bounds(figure: Any, plan: Plan, _: PlotData | None) -> None:
             axes.set_ylim(low - reach - 1e-9, high + reach + 1e-9)
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(xlabel="iteration", ylabel=f"cost for {plan.basis}")
-    _legend(figure, handles, ["lower bound", "upper bound"])
+    legend(figure, handles, ["lower bound", "upper bound"])
 
 
 def comparison(figure: Any, found: Comparison) -> None:
@@ -135,7 +140,11 @@ def comparison(figure: Any, found: Comparison) -> None:
     )
     axes.set_yticks(at, [f"{own.setting} {own.model}".strip() for own in found.entries])
     axes.set(xlabel=f"cost for {found.entries[0].plan.basis}", ylim=(len(at) - 0.5, -0.5))
-    _legend(figure, handles, ["in sample", "out of sample, with its 95 % interval", "CVaR at 95 %"])
+    legend(figure, handles, ["in sample", "out of sample, with its 95 % interval", "CVaR at 95 %"])
+
+
+def limit_lines(axes: Any, own: PlotData) -> list[Any]:
+    return [axes.axhline(at, color=RED, linestyle="--", linewidth=1) for at in own.voltage_limits]
 
 
 def _ticks(axes: Any, labels: Sequence[str], most: int = MOST_TICKS) -> None:
@@ -147,7 +156,14 @@ def _ticks(axes: Any, labels: Sequence[str], most: int = MOST_TICKS) -> None:
         axes.tick_params(axis="x", labelrotation=30)
 
 
-def _legend(figure: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
+def legend(figure: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
     if handles:  # a label that starts with an underscore would be dropped
-        shown = [" " * label.startswith("_") + label for label in labels]
-        figure.legend(handles, shown, loc="outside lower center", ncols=4, frameon=False)
+        shown = [" " * label.startswith("_") + _shortened(label) for label in labels]
+        widths = [len(label) + 8 for label in shown]  # with the handle and the space around it
+        fits = sum(widths) <= LEGEND_CHARACTERS
+        columns = len(shown) if fits else LEGEND_CHARACTERS // max(widths)
+        figure.legend(handles, shown, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def _shortened(label: str) -> str:
+    return label if len(label) <= LONGEST_LABEL else label[: LONGEST_LABEL - 1] + "…"

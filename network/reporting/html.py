@@ -1,50 +1,26 @@
 """One HTML page that needs nothing else: no script, no font and no request."""
 
-import io
-import re
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from html import escape
-from typing import Any
 
-import matplotlib
-from matplotlib.figure import Figure
+import numpy as np
 
 from gridhedge.network.planning.compare import Comparison
 from gridhedge.network.planning.plan import Plan
-from gridhedge.network.reporting import figures
-from gridhedge.network.reporting.tables import (
-    Rows,
-    plan_tables,
-    remarks,
-    replay_text,
-    runs_of,
-    side_by_side,
-    what_happened,
+from gridhedge.network.planning.plot_data import PlotData, ReplayWeek
+from gridhedge.network.reporting import figures, replay_figures, summary
+from gridhedge.network.reporting.details import detail_tables, schedule_lines
+from gridhedge.network.reporting.markup import (
+    STYLE,
+    figure,
+    heading,
+    note,
+    paragraph,
+    table,
+    warning,
 )
-from gridhedge.network.reporting.terminal import bounds_text
-
-DRAWING: dict[str, Any] = {
-    "svg.fonttype": "none",
-    "text.parse_math": False,
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-5, 9),
-}
-STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1d2329 }
-body { margin: 2em auto; max-width: 60em; padding: 0 1em }
-h1 { margin-bottom: 0.2em } h2 { margin-top: 1.6em; border-bottom: 1px solid #d5d9de }
-table { border-collapse: collapse; margin: 1em 0 }
-th, td { padding: 0.2em 0.7em; text-align: right }
-th { border-bottom: 1px solid #8a929b } th:first-child, td:first-child { text-align: left }
-tr:nth-child(even) { background: #f3f5f7 } figure { margin: 1em 0 }
-svg { width: 100%; height: auto }
-figcaption { font-weight: 600 } .note { color: #59626b; margin: 0.3em 0; white-space: pre-line }
-.warning { border-left: 4px solid #c8402f; padding-left: 0.7em }
-"""
+from gridhedge.network.reporting.proof import method_lines, model_faults, proof_lines
+from gridhedge.network.reporting.tables import remarks, side_by_side
 
 
 def page(found: Plan | Comparison) -> str:
@@ -60,86 +36,109 @@ def page(found: Plan | Comparison) -> str:
 
 
 def _comparison(found: Comparison) -> Iterator[str]:
-    yield "<h2>The models, out of sample</h2>"
-    yield _figure(
-        "In-sample and out-of-sample cost",
-        1.4 + 0.3 * len(found.entries),
-        figures.comparison,
-        found,
-    )
-    yield from map(_table, side_by_side(found))
-    yield from map(_note, remarks(found))
+    yield heading("The models, out of sample")
+    height = 1.4 + 0.3 * len(found.entries)
+    yield figure("In-sample and out-of-sample cost", height, figures.comparison, found)
+    yield from map(table, side_by_side(found))
+    yield from map(note, remarks(found))
     chosen = found.entries[found.chosen]
-    yield from _plan(chosen.plan, f"The {chosen.model} plan {chosen.setting}")
-    yield from (_note(note) for note in found.notes if note not in chosen.plan.notes)
+    yield from (note(own) for own in found.notes if own not in chosen.plan.notes)
+    yield heading(f"The {chosen.model} plan {chosen.setting}")
+    yield from _plan(chosen.plan)
 
 
-def _plan(plan: Plan, title: str = "The plan") -> Iterator[str]:
-    result, own, tables = plan.result, plan.sketch, plan_tables(plan)
-    yield f"<h2>{escape(title)}</h2>"
-    if replay := plan.replay:
-        yield f"<p>{escape(replay_text(replay))}</p>{_table(what_happened(replay, plan.basis))}"
-    cost = (
-        ""
-        if result.x is None
-        else f"The model's cost for {plan.basis} is {result.objective:,.2f}. "
+def _plan(plan: Plan) -> Iterator[str]:
+    """A section with nothing to say is left out."""
+    yield from _first_screen(plan)
+    for title, section in (
+        ("Warnings", lambda own: map(warning, own.warnings)),
+        ("Operation", _operation),
+        ("Voltages", _voltages),
+        ("Outages", _outages),
+        ("Inputs", _inputs),
+        ("The proof", _proof),
+    ):
+        if parts := list(section(plan)):
+            yield from (heading(title), *parts)
+
+
+def _first_screen(plan: Plan) -> Iterator[str]:
+    verdict = summary.verdict(plan)
+    said = f"<strong>{escape(verdict.headline)}</strong>" + "".join(map(paragraph, verdict.reasons))
+    yield f'<div class="verdict {verdict.level}">{said}</div>'
+    if plan.result.x is None:
+        return
+    yield heading("What to build")
+    yield table(summary.what_to_build(plan), 3) if plan.investments else paragraph("Build nothing.")
+    yield heading("What it costs and saves")
+    tiles = (
+        f"<div><dt>{escape(own.name)}</dt><dd><strong>{escape(own.value)}</strong>"
+        f"<small>{escape(own.remark)}</small></dd></div>"
+        for own in summary.key_figures(plan)
     )
-    proven = bounds_text(result.lower_bound, result.upper_bound)
-    yield f"<p><b>{escape(result.status)}</b>. {escape(cost)}Proven: {proven}.</p>"
-    yield from map(_note, filter(None, (f"Uncertainty: {plan.uncertainty}.", result.message)))
-    alarms = [
-        f"On the {name}, {what.format(share)}."
-        for name, run in runs_of(plan).items()
-        for what, share in (
-            ("the AC power flow violates a limit {:.2%} of the time", run.violation_share),
-            ("the plan is infeasible in {:.1%} of the scenarios", run.unserved_scenarios),
-        )
-        if share and name != "replay"
-    ]
-    yield from (f'<p class="warning">{escape(text)}</p>' for text in plan.warnings + alarms)
-    if own:
-        yield _figure("What to build", 3.2, figures.feeder, plan, own)
-        yield _table(tables["investments"]) if plan.investments else "<p>Build nothing.</p>"
-        yield f"<h2>Operation</h2>{_table(tables['costs'])}"
-        yield _figure("Voltages, from lowest to highest", 3, figures.voltages, plan, own)
-        yield _figure("The dispatch at mean loads and output", 3, figures.dispatch, plan, own)
-        if own.history:
-            height = 0.8 + 2 * -(-len(own.history) // 3)
-            yield _figure(
-                "The worst case beside the history", height, figures.worst_case, plan, own
-            )
-    yield "<h2>The bounds and the data</h2>"
-    yield _figure("The bounds by iteration", 2.6, figures.bounds, plan, own)
-    yield from map(_note, plan.notes)
+    yield f"<dl>{''.join(tiles)}</dl>"
+    yield from map(note, summary.money_notes(plan))
 
 
-def _figure(caption: str, height: float, draw: Callable[..., None], *data: Any) -> str:
-    text = io.StringIO()
-    settings: Any = DRAWING | {"svg.hashsalt": caption}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, in its own fonts
-        figure = Figure((9, height), layout="constrained")
-        draw(figure, *data)
-        figure.savefig(
-            text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        )
-    svg = text.getvalue()
-    svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])  # they repeat in each figure
-    return f"<figure><figcaption>{caption}</figcaption>{svg}</figure>"
+def _operation(plan: Plan) -> Iterator[str]:
+    if own := plan.sketch:
+        for week in own.weeks:
+            height = 0.9 + sum(replay_figures.panel_heights(week))
+            yield figure(_week_caption(week), height, replay_figures.week, week, own)
+        if not own.weeks:
+            yield figure("The dispatch at mean loads and output", 3, figures.dispatch, plan, own)
+    if plan.replay:
+        yield table(summary.extremes(plan, plan.replay), 5)
+        yield table(summary.yearly_costs(plan, plan.replay))
+    if own and len(own.buses) > 1 and plan.investments:
+        yield figure("Where it is built", 3.2, figures.feeder, plan, own)
 
 
-def _table(rows: Rows) -> str:
-    def cell(value: Any) -> str:
-        if isinstance(value, str):
-            return escape(value)
-        return f"{value:,.2f}" if abs(value) >= 100 else f"{round(value, 6) + 0.0:.4g}"
-
-    lines = (
-        "<tr>" + "".join(f"<{tag}>{cell(value)}</{tag}>" for value in row) + "</tr>"
-        for tag, row in zip(["th"] + ["td"] * len(rows), rows, strict=False)
-    )
-    return f"<table>{''.join(lines)}</table>"
+def _week_caption(week: ReplayWeek) -> str:
+    *others, last = week.reasons
+    dates, reasons = list(week.days), f"{', '.join(others)} and {last}" if others else last
+    span = "week" if len(dates) == 7 else "days"
+    year = f" in year {week.year}" * bool(week.year)
+    return f"The {span} of {reasons}: {dates[0]} to {dates[-1]}{year}"
 
 
-def _note(text: str) -> str:
-    return f'<p class="note">{escape(text)}</p>'
+def _voltages(plan: Plan) -> Iterator[str]:
+    own = plan.sketch
+    if own is None or len(own.buses) == 1:
+        return
+    if (daily := own.daily_voltage) and plan.replay:
+        caption = "Each day's range, over all buses" + f", in year {daily.year}" * bool(daily.year)
+        yield figure(caption, 3, replay_figures.daily_voltage, plan.replay, own)
+    yield figure("Each bus's range", 3, figures.voltages, plan, own)
+
+
+def _outages(plan: Plan) -> Iterator[str]:
+    for own in plan.replay.outages if plan.replay else ():
+        caption = f"How long the critical load is served, against the {own.name}"
+        yield figure(caption, 2.6, replay_figures.outage, own)
+        yield paragraph(summary.outage_text(own))
+
+
+def _inputs(plan: Plan) -> Iterator[str]:
+    if plan.sketch and plan.sketch.inputs:
+        yield table([("Study", "Keys"), *plan.sketch.inputs.items()], 2)
+    yield from map(note, plan.notes)
+
+
+def _proof(plan: Plan) -> Iterator[str]:
+    result, own = plan.result, plan.sketch
+    yield paragraph(f"Status: {result.status} after {plan.seconds:.1f} s ({result.method})")
+    yield from map(paragraph, proof_lines(plan))
+    yield from map(warning, model_faults(plan))
+    yield from map(note, (*method_lines(plan), *schedule_lines(plan)))
+    yield from (table(rows, left) for rows, left in detail_tables(plan))
+    if own and _has_a_worst_case(own):
+        height = 0.8 + 2 * -(-len(own.history) // 3)
+        yield figure("The worst case beside the history", height, figures.worst_case, plan, own)
+    bounds = {(step.lower_bound, step.upper_bound) for step in result.history}
+    if sum(np.isfinite(pair).any() for pair in bounds) > 1:
+        yield figure("The bounds by iteration", 2.6, figures.bounds, plan, own)
+
+
+def _has_a_worst_case(own: PlotData) -> bool:
+    return any(not np.allclose(mean, worst) for _, mean, _, worst in own.history.values())

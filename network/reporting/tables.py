@@ -11,11 +11,10 @@ import numpy as np
 
 from gridhedge.formulations.results.result import Iteration
 from gridhedge.network.planning.compare import Comparison, Entry
-from gridhedge.network.planning.mending.changes import Mending
+from gridhedge.network.planning.finance import Finance
 from gridhedge.network.planning.operation import Operation
 from gridhedge.network.planning.out_of_sample import OutOfSample
 from gridhedge.network.planning.plan import Investment, Plan
-from gridhedge.network.planning.replay import Replay
 from gridhedge.network.replay.dispatch_table import DispatchTable
 
 Rows = list[Sequence[Any]]  # the first is the header
@@ -58,7 +57,28 @@ def plan_tables(plan: Plan) -> dict[str, Rows]:
     if plan.schedules:
         settings = ((name, *pair) for name, own in plan.schedules.items() for pair in own.items())
         tables["schedules"] = [("schedule", "period", "setting"), *settings]
+    if plan.finance:
+        tables["finance"] = _finance(plan.finance)
     return tables
+
+
+def _finance(own: Finance) -> Rows:
+    money = own.currency or "money"
+    saving = None if own.baseline_cost is None else own.baseline_cost - own.running_cost
+    return [
+        ("figure", "value", "unit", "note"),
+        ("capital_cost", own.capital_cost, money, ""),
+        ("running_cost", own.running_cost, f"{money} a year", ""),
+        ("baseline_cost", own.baseline_cost, f"{money} a year", own.baseline_note),
+        ("saving", saving, f"{money} a year", ""),
+        ("replacement_cost", own.replacement_cost, money, "present value"),
+        ("salvage_value", own.salvage_value, money, "present value"),
+        ("npv", own.npv, money, ""),
+        ("payback_years", own.payback_years, "years", ""),
+        ("lcoe_per_mwh", own.lcoe_per_mwh, f"{money} a MWh", ""),
+        ("years", own.years, "years", ""),
+        ("discount_rate", own.discount_rate, "fraction", ""),
+    ]
 
 
 def replay_files(table: DispatchTable) -> dict[str, bytes]:
@@ -74,63 +94,6 @@ def replay_files(table: DispatchTable) -> dict[str, bytes]:
             lines.append(text.replace(",nan", ",").encode())
         files[name] = b"".join(lines)
     return files
-
-
-def what_happened(replay: Replay, basis: str) -> Rows:
-    """In words: the figures of a replay, with where and when each extreme arose."""
-    rows: Rows = [("On the real data", "", "Where", "When")]
-    rows += [(f"cost for {basis}", f"{replay.cost:,.2f}", "", "")]
-    rows += [(f"shed load for {basis}", f"{round(replay.shed_mwh, 6) + 0.0:,.4g} MWh", "", "")]
-    for name, worst, form in (
-        ("lowest voltage", replay.lowest_voltage_pu, "{:.4f} p.u."),
-        ("highest voltage", replay.highest_voltage_pu, "{:.4f} p.u."),
-        ("highest loading", replay.highest_loading, "{:.1%}"),
-        ("peak load", replay.peak_load_mw, "{:.4g} MW"),
-    ):
-        if worst:
-            rows.append((name, form.format(worst.value), worst.place, worst.time))
-    return rows
-
-
-def replay_text(replay: Replay) -> str:
-    """How the replay ran, and whether the plan held."""
-    ahead = replay.lookahead_hours
-    sight = "" if ahead is None else f", each dispatched with a look-ahead of {ahead} h"
-    verdict = (
-        "VIOLATES a limit" if replay.breaches or replay.violation_share else "keeps every limit"
-    )
-    return (
-        f"The plan {verdict} in a replay by AC power flow of {replay.days:.4g} days, in steps of"
-        f" {replay.step_minutes:g} minutes{sight}."
-    )
-
-
-def mending_text(mending: Mending) -> str | None:
-    """What was changed in the model, if anything."""
-    days, changes = len(mending.joined_days), []
-    if days:
-        changes.append(f"{days} real day{'s' * (days > 1)} joined the training days")
-    if mending.step_minutes:
-        changes.append(f"its periods became {mending.step_minutes} minutes long")
-    changes += [
-        f"the {name} was tightened by {own:.3g}" for name, own in mending.yearly_margins.items()
-    ]
-    if mending.voltage_margin_pu:
-        changes.append(
-            f"voltage limits were tightened by up to {mending.voltage_margin_pu:.2g} p.u."
-        )
-    if mending.rating_margin:
-        changes.append(f"ratings were tightened by up to {mending.rating_margin:.1%}")
-    if mending.loss_share:
-        changes.append(f"{mending.loss_share:.2%} of the load was added for losses")
-    if mending.planned_charge:
-        changes.append("batteries got one charge for every midnight, so that none refills for free")
-    if mending.solves == 1:
-        return None
-    return (
-        f"Mended in {mending.solves} solves: {'; '.join(changes) or 'clusters were split'}. The"
-        " bounds hold for the last model."
-    )
 
 
 def comparison_tables(comparison: Comparison) -> dict[str, Rows]:

@@ -24,10 +24,13 @@ from gridhedge.formulations.io.smps.read import is_smps
 from gridhedge.kernels.base.tiers import on_compile
 from gridhedge.kernels.solvers.worker import has_abandoned
 from gridhedge.network.examples import list_examples, write_example
+from gridhedge.network.hosting.capacity import hosting_capacity
 from gridhedge.network.planning.compare import Comparison, compare
 from gridhedge.network.planning.plan import Plan, plan
+from gridhedge.network.reporting.hosting_tables import render_hosting, write_hosting
+from gridhedge.network.reporting.proof import bounds_text
 from gridhedge.network.reporting.results_folder import PROBLEM, require_folder, write_results
-from gridhedge.network.reporting.terminal import bounds_text, render, render_comparison
+from gridhedge.network.reporting.terminal import render, render_comparison
 from gridhedge.network.study.key_reference import key_reference
 from gridhedge.network.study.study import read_study, with_keys
 from gridhedge.precompile import compile_kernels
@@ -88,19 +91,25 @@ def _parser() -> argparse.ArgumentParser:
     comparing = command(
         "compare", _compare, "plan by several uncertainty models, and compare them out of sample"
     )
-    for sub in (planning, comparing):
+    hosting = command("hosting", _hosting, "find how much generation each bus can take")
+    for sub in (planning, comparing, hosting):
         sub.add_argument("study", metavar="STUDY", help="a study file, or a folder with study.toml")
         sub.add_argument("--json", action="store_true", help="print one JSON object")
         sub.add_argument(
             "--set", action="append", default=[], metavar="KEY=VALUE",
             help="change a study key, as in days.count=10; KEY= removes it",
         )  # fmt: skip
+    hosting.add_argument("--out", type=Path, metavar="DIR", help="write JSON and a CSV table there")
+    for sub in (planning, comparing):
         sub.add_argument(
             "--out", type=Path, metavar="DIR", help="write JSON, CSV tables and an HTML page there"
         )
         sub.add_argument(
             "--scheduler", metavar="ADDRESS", help="use the workers of this Dask scheduler"
         )
+    planning.add_argument(
+        "--details", action="store_true", help="also print each investment and the model's tables"
+    )
     comparing.add_argument(
         "--sweep", metavar="KEY=VALUE,VALUE", help="compare once for each value of a study key"
     )
@@ -166,7 +175,7 @@ def _plan(args: argparse.Namespace) -> int:
             left = max(limit - (time.monotonic() - start), limit / 2)
             study = with_keys(study, "solver", time_limit_s=left)
         found = plan(study, show, client)
-    _put_out(args, found, render(found))
+    _put_out(args, found, render(found, details=args.details))
     return 1 if found.result.x is None else 0
 
 
@@ -185,6 +194,19 @@ def _compare(args: argparse.Namespace) -> int:
         found = compare(studies, show, client, _say)
     _put_out(args, found, render_comparison(found))
     return 0 if any(entry.plan.result.x is not None for entry in found.entries) else 1
+
+
+def _hosting(args: argparse.Namespace) -> int:
+    found = hosting_capacity(read_study(args.study, dict(map(_change, args.set))))
+    if args.json:
+        print(json.dumps(found.to_dict(), indent=2, allow_nan=False))
+    else:
+        width = None if sys.stdout.isatty() else 100
+        Console(highlight=False, width=width).print(render_hosting(found))
+    if args.out:
+        names = (path.name for path in write_hosting(found, args.out))
+        _say(f"Wrote {', '.join(names)} to {args.out}")
+    return 0
 
 
 @contextmanager

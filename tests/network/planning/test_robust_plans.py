@@ -16,7 +16,7 @@ TWO_LEVELS = {"home": np.repeat([0.6, 1.0], 24)}
 def printed(found):
     console = Console(width=400)
     with console.capture() as capture:
-        console.print(render(found))
+        console.print(render(found, details=True))
     return capture.get()
 
 

@@ -83,7 +83,7 @@ def test_chromium_draws_every_figure_without_an_error_or_a_request(folder, tmp_p
     command += ["--host-resolver-rules=MAP * ~NOTFOUND", "--no-proxy-server", frame.as_uri()]
     run = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
     figures, requests = json.loads(re.search("<title>(.*)</title>", run.stdout)[1])
-    assert len(figures) == 6
+    assert len(figures) == (folder / "report.html").read_text("utf-8").count("<figure>") >= 6
     assert all(height > 100 and paths > 3 for height, paths in figures)
     assert requests == 0
     assert "CONSOLE" not in run.stderr

@@ -13,6 +13,7 @@ from gridhedge.network.planning.replay import Replay, ReplayLog
 from gridhedge.network.replay.years import replayed_years
 from gridhedge.network.study.study import Study
 
+MOST_SHED = 0.1  # of the load, beyond which a saving would only measure the penalty
 USUAL_YEARS = 20  # of a project that has neither a lifetime nor a horizon to go by
 
 
@@ -127,13 +128,14 @@ def _baseline(
     replay = log.replay(0.0)
     if limits := _limits(replay):
         return None, f"Building nothing is infeasible: it violates the {limits}."
+    if (share := replay.shed_mwh / (replay.load_mwh or 1.0)) > MOST_SHED:
+        return None, f"Building nothing is infeasible: it would shed {share:.0%} of the load."
     notes = [
         f"Building nothing does not ride through the {own.name}, which its cost leaves out."
         for own in replay.outages
         if not own.is_met
     ]
-    if replay.shed_mwh > 1e-6 * replay.load_mwh:
-        share = replay.shed_mwh / replay.load_mwh
+    if share > 1e-6:
         notes.append(f"Building nothing sheds {share:.2%} of the load, which its cost includes.")
     return log.by_year()[0], " ".join(notes)
 

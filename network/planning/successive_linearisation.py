@@ -169,7 +169,7 @@ def _rounds(
     points, point = _Points(study, threads, clock), _earlier_point(earlier, study)
     formulation = formulate(study, point)
     start = earlier_plan(earlier, formulation)
-    if point and start is not None and not formulation.rule:
+    if (point := formulation.point) and start is not None and not formulation.rule:
         with clock.limited(clock.share(0.25)):
             moved = points.for_plan(start, point)
         formulation = formulation if moved is point else formulate(study, moved)

@@ -80,7 +80,7 @@ class RideThrough:
             upper[:, int(borrows) :, lp.borrowed], before[:, lp.stores] = 0.0, stored[own]
             z = horizon.from_rest(index, before, upper)
             flow = network.flow(*lp.injections(index.ravel(), z.reshape(-1, lp.size)))
-            short = sum(z[..., columns].sum(axis=2) for _, columns in lp.shortfalls)
+            short = z[..., np.concatenate([columns for _, columns in lp.shortfalls])].sum(axis=2)
             is_passed = passes_a_limit(flow, network.limits, network.feeder.source)
             fails = (short > NEGLIGIBLE * lp.peak_mw) | is_passed.reshape(short.shape)
             at = np.arange(len(own)), fails.argmax(axis=1)

@@ -119,6 +119,14 @@ def with_day_keys(study: Study, **keys: Any) -> Study:
     return with_days(replace(study, _history=history), in_sample, held_out, training)
 
 
+def for_last_year(study: Study) -> Study:
+    """The same study with one year, which has the load of its last."""
+    level, old = float(study.timeline.load_level[-1]), study.feeder
+    feeder = replace(old, load_mw=level * old.load_mw, load_mvar=level * old.load_mvar)
+    study = with_keys(replace(study, feeder=feeder), "horizon", years=1)
+    return with_days(study, *study.split, study.training_days)
+
+
 def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Study:
     """Read and check a study file, and the feeder and series that it names.
 

@@ -15,11 +15,12 @@ from gridhedge.network.planning.mending.changes import diagnosis, has_free_charg
 from gridhedge.network.planning.mending.check import PlanCheck, expected_seconds
 from gridhedge.network.planning.successive_linearisation import Solved, solve_study
 from gridhedge.network.planning.until_policies import UntilPolicies
-from gridhedge.network.study.study import Study, with_keys
+from gridhedge.network.study.study import Study, for_last_year, with_keys
 
 ROUNDS = 12
 FIRST_SHARE = 1 / 3  # of the time, after which a solve's plan is checked before it goes on
 MOST_KEPT = 0.4  # of the time limit, for a check that has not yet been timed
+MANY_YEARS, GUIDE_GAP, GUIDE_SHARE = 5, 0.02, 0.1
 GRACE = 3.0, 0.05  # seconds, or a share of the limit, by which a check may pass it
 
 
@@ -52,12 +53,12 @@ class Mender:
     def run(self) -> None:
         study, took = self.first, 0.0
         is_final = not study.tables.replay.mend
-        solved: Solved | None = None
+        guide = self._guide()
         while True:
             left = max(self.clock.share(1.0) - self._kept, self.clock.share(0.25))
             seconds = left if is_final else min(left, max(FIRST_SHARE * left, 2 * took))
-            start, earlier = self.clock.elapsed(), self.check and self.check.solved
-            solved, has_more = self._solve(study, seconds, earlier or None, is_final)
+            start, earlier = self.clock.elapsed(), self.check.solved if self.check else guide
+            solved, has_more = self._solve(study, seconds, earlier, is_final)
             took = self.clock.elapsed() - start
             is_open = solved.result.status == Status.APPROXIMATE and took > 0.8 * seconds
             is_open |= solved.result.status == Status.STOPPED
@@ -84,6 +85,19 @@ class Mender:
         with self.clock.extended(*GRACE), suppress(OutOfTime):
             self.check.in_sample()
             self.check.replay()
+
+    def _guide(self) -> Solved | None:
+        """A rough plan for the last year alone, at which the losses of all years are linearised."""
+        study, settings = self.first, self.first.tables.solver
+        if study.tables.flow.law != "linearised" or study.timeline.year[-1] + 1 < MANY_YEARS:
+            return None
+        rough = with_keys(for_last_year(study), "solver", gap=max(settings.gap, GUIDE_GAP))
+        if (seconds := self.clock.share(GUIDE_SHARE)) < math.inf:
+            rough = with_keys(rough, "solver", time_limit_s=float(seconds))
+        guide = solve_once(rough, UntilPolicies(None), self.executor)  # its bounds are for no user
+        if "interrupt" in guide.result.message:
+            raise KeyboardInterrupt
+        return guide
 
     def _solve(
         self, study: Study, seconds: float, earlier: Solved | None, is_final: bool

@@ -248,6 +248,7 @@ def test_building_nothing_may_be_infeasible_or_fail_in_an_outage(tmp_path):
     assert (island.baseline_cost, island.npv, island.payback_years) == (None, None, None)
     assert "infeasible" in island.baseline_note
     assert island.lcoe_per_mwh == pytest.approx(90 + 1e5 / 8760)
+    assert "shed 100%" in plan(site(tmp_path, engine, SHEDDING)).finance.baseline_note
     backup = plan(site(tmp_path, GRID, engine, outage=[{"hours": 4}])).finance
     assert (backup.npv, backup.payback_years) == (pytest.approx(-1e5), None)
     assert "does not ride through" in backup.baseline_note

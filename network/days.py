@@ -11,8 +11,8 @@ from scipy.cluster.vq import ClusterError, kmeans2
 from scipy.spatial.distance import cdist
 
 from gridhedge.kernels.base.arrays import Floats, Ints
-from gridhedge.network.series.intervals import HOUR, Intervals, column_index, on_clock
-from gridhedge.network.series.intervals import HOURS as HOURS
+from gridhedge.network.intervals import HOUR, Intervals, column_index, on_clock
+from gridhedge.network.intervals import HOURS as HOURS
 
 RESTARTS = 10
 MAX_ATTEMPTS = 50  # a start that ends with an empty cluster does not count as a restart

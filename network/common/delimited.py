@@ -15,6 +15,15 @@ MAX_LINES = 3_000_000
 MAX_CELLS = 40_000_000
 SEPARATORS = ("\t", ";", "|", ",")
 
+_NOT_READ = {
+    "a PDF file": rb"%PDF-",
+    "an HDF5 or NetCDF file": rb"\x89HDF|CDF[\x01\x02\x05]",
+    "a Feather file": rb"ARROW1",
+    "a Parquet file": rb"PAR1",
+    "an ods workbook": rb"(?s)PK\x03\x04.*opendocument",
+    "JSON": rb'\s*(?:\[\s*)?\{\s*"',
+    "XML or HTML": rb"(?i)\s*<(?:\?xml|!doctype|html|table|feed)",
+}
 _DATUM = re.compile(r"[-+−]?[0-9](?:[-+0-9.,:/ TZ]*[0-9Z])?")
 _SPACES = "'’\u00a0\u202f\u2009"  # like a space, these only ever group thousands
 _OTHER = {".": ",", ",": "."}
@@ -54,10 +63,13 @@ def read_sheets(path: Path, notes: list[str] | None = None) -> dict[str, list[li
 
 
 def read_content(
-    path: Path, encoding: str | None, notes: list[str]
+    path: Path, encoding: str | None, notes: list[str], data: bytes | None = None
 ) -> str | dict[str, list[list[str]]]:
     """Return a text file's text or a workbook's sheets, by content and not by extension."""
-    data = read_bytes(path)
+    data = read_bytes(path) if data is None else data
+    for name, start in _NOT_READ.items():
+        if re.match(start, data[:200].removeprefix(b"\xef\xbb\xbf")):
+            raise ValueError(f"{path}: is {name}, which is not read here; save the table as CSV")
     if data.startswith(b"PK\3\4"):
         return read_workbook(path, data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):

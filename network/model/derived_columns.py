@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridhedge.network.series.intervals import Intervals
+from gridhedge.network.intervals import Intervals
 
 MOST_SHIFT = 21  # days, which keeps a profile in its season
 REACTIVE_APART = 0.3  # the share of reactive load that does not follow the active

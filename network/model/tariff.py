@@ -6,7 +6,7 @@ import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.network.common.schema import WEEKDAYS, PricePeriod
-from gridhedge.network.series.intervals import HOURS, Intervals
+from gridhedge.network.intervals import HOURS, Intervals
 from gridhedge.network.series.timestamps import DAY
 
 TARIFF = "tariff for "  # begins the name of such a column

@@ -7,6 +7,7 @@ import numpy as np
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.network.assets.shedding import SHED
 from gridhedge.network.feeder.power_flow import PowerFlow
+from gridhedge.network.intervals import HOUR
 from gridhedge.network.model.builder import Rows
 from gridhedge.network.model.expression import Affine
 from gridhedge.network.planning.operation import Extreme, Operation, Totals, Weighting
@@ -17,7 +18,6 @@ from gridhedge.network.replay.interval_lp import NEGLIGIBLE
 from gridhedge.network.replay.ride_through import RideThrough
 from gridhedge.network.replay.yearly_prices import YEAR
 from gridhedge.network.replay.years import ReplayedYear
-from gridhedge.network.series.intervals import HOUR
 from gridhedge.network.series.timestamps import DAY
 from gridhedge.network.study.study import Study
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats, Mask
+from gridhedge.network.intervals import Intervals
 from gridhedge.network.model.grid import Grid
 from gridhedge.network.model.tariff import days_in, months_of
-from gridhedge.network.series.intervals import Intervals
 
 TARGETS = 1.0, 0.9, 0.8  # of the planned peaks
 

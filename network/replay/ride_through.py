@@ -10,12 +10,12 @@ import numpy as np
 
 from gridhedge.formulations.runtime.clock import Clock
 from gridhedge.kernels.base.arrays import Floats, Ints
+from gridhedge.network.intervals import HOUR, HOURS, Intervals
 from gridhedge.network.replay.ac_check import passes_a_limit
 from gridhedge.network.replay.ac_limits import AcLimits
 from gridhedge.network.replay.fixed_plan import FixedPlan
 from gridhedge.network.replay.interval_lp import NEGLIGIBLE, IntervalLP
 from gridhedge.network.replay.rolling_horizon import VALUES_AT_ONCE, RollingHorizon
-from gridhedge.network.series.intervals import HOUR, HOURS, Intervals
 from gridhedge.network.study.outage_columns import start_seconds_of, steps_of
 from gridhedge.network.study.site_sections import OutageTable
 

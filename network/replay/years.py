@@ -11,6 +11,7 @@ from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.network.days import HOURS
 from gridhedge.network.feeder.feeder import Feeder
 from gridhedge.network.feeder.power_flow import PowerFlow
+from gridhedge.network.intervals import HOUR
 from gridhedge.network.model.builder import Rows
 from gridhedge.network.model.expression import Affine
 from gridhedge.network.model.grid import Grid
@@ -21,7 +22,6 @@ from gridhedge.network.replay.interval_lp import NEGLIGIBLE, IntervalLP
 from gridhedge.network.replay.ride_through import RideThrough
 from gridhedge.network.replay.rolling_horizon import RollingHorizon
 from gridhedge.network.replay.yearly_prices import PricedYear
-from gridhedge.network.series.intervals import HOUR
 from gridhedge.network.study.formulate import real_grid
 from gridhedge.network.study.study import Study
 

@@ -35,8 +35,14 @@ def read_series(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    header_line: int | None = None,
+    missing: float | str | list[float | str] | None = None,
+    first_stamp: datetime.datetime | str | None = None,
+    interval_minutes: int | None = None,
+    meter_column: str | list[str] | None = None,
+    cumulative: list[str] | None = None,
 ) -> pd.DataFrame:
-    """Read time series from a CSV, TSV or xlsx file into evenly spaced columns of floats.
+    """Read time series from a table, or a Parquet, EPW or NEM12 file, as even steps.
 
     The keywords are the keys of a study's ``[[series]]`` table. Most are needed only where the
     file is ambiguous.
@@ -73,6 +79,18 @@ def read_series(
         The encoding of a file without a byte-order mark, such as "cp1250".
     sheet : str, optional
         The sheet of a workbook.
+    header_line : int, optional
+        The line of the header, from 1.
+    missing : float or str or list, optional
+        Marks for a missing value, in place of any that the file declares or that look like one.
+    first_stamp : datetime.datetime or str, optional
+        The time of the first row, in a file that has no timestamps.
+    interval_minutes : int, optional
+        The step of such a file's rows.
+    meter_column : str or list of str, optional
+        The column, or two, that tells stacked meters apart.
+    cumulative : list of str, optional
+        The columns of meter readings, whose differences are taken. By default, any that only rise.
 
     Returns
     -------

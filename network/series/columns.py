@@ -3,7 +3,9 @@
 import io
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +17,14 @@ from gridhedge.network.series.layout import FileLayout, as_lines
 from gridhedge.network.series.settings import Reading, counted, listed
 
 _MISSING = ("", "-", "--", "–", "—", "?", "n/a", "na", "n/e", "nan", "null", "none", "#n/a")
-MISSING = sorted({*_MISSING, *map(str.upper, _MISSING), "NaN", "None", "Null"})
-_STARTS_LIKE_A_NUMBER = re.compile(r"\n[^\w\n]*\d")
+MISSING = {*_MISSING, *map(str.upper, _MISSING), "NaN", "None", "Null", "unavailable", "unknown"}
+SENTINELS = -999.0, -999.9, -9900.0, -9999.0, -9999.9, -99999.0, 9999.0, 99999.0, 999999.0
+ROWS_AT_ONCE = 200_000
+_DECLARED = re.compile(
+    r"(?:missing|no ?_?data|fill.?value).*?(?<![\w.-])(-9+(?:\.\d+)?|9{3,}(?:\.9+)?)(?!\d)", re.I
+)
+_DRESSING = re.compile(r'[$€£¥] ?| [$€£¥]|^="|"$', re.MULTILINE)
+_NUMBER_LIKE = re.compile(r"\n[^\w\n]*\d[-+\d.,'’eE\u00a0\u202f\u2009 ]*(?=\n|\Z)")
 _NO_MARK = "\1"  # as the decimal mark, it leaves all but integers as text
 
 
@@ -47,12 +55,13 @@ def split_columns(reading: Reading, layout: FileLayout, times: Collection[int]) 
     sample = [cell for row in layout.sample for j, cell in enumerate(row) if j not in times]
     decimal = reading.settings.decimal or find_decimal(sample)
     body, separator, count = layout.body, layout.separator, layout.line_count
+    marks = MISSING | {own for own in _given_marks(reading) or () if isinstance(own, str)}
     frame = None
     # pandas would read "2"5 as 25, and lose count of the lines at a cell that spans two.
     if '"' not in body or not re.search(rf'"(?<=[^\n "{separator}]")[^\n"{separator}]', body):
-        frame = _parse(body, layout, times, decimal)
+        frame = _parse(body, layout, times, decimal, marks)
     if frame is None or len(frame) != count:
-        frame = _parse(_repaired(reading, layout), layout, times, decimal)
+        frame = _parse(_repaired(reading, layout), layout, times, decimal, marks)
     if frame is None or len(frame) != count:
         raise reading.error("its lines cannot be split into cells; look for control characters")
 
@@ -75,25 +84,40 @@ def split_columns(reading: Reading, layout: FileLayout, times: Collection[int]) 
     return Columns(reading, layout, frame, lines, decimal)
 
 
+def _given_marks(reading: Reading) -> list[float | str] | None:
+    given = reading.settings.missing
+    return given if given is None or isinstance(given, list) else [given]
+
+
 def _parse(
-    body: str, layout: FileLayout, times: Collection[int], decimal: str | None
+    body: str, layout: FileLayout, times: Collection[int], decimal: str | None, marks: set[str]
 ) -> pd.DataFrame | None:
+    """A long file goes in chunks, whose cells become numbers before the next takes memory."""
+    data, width = body.encode(errors="replace") + b"\n", len(layout.header)
+    options: dict[str, Any] = {"sep": layout.separator, "header": None, "names": range(width)}
+    options |= {"decimal": decimal or _NO_MARK, "na_values": marks, "keep_default_na": False}
+    options |= {"skip_blank_lines": False, "skipinitialspace": True, "low_memory": False}
+    chunks = []
     try:
-        return pd.read_csv(
-            io.BytesIO(body.encode(errors="replace") + b"\n"),
-            sep=layout.separator,
-            header=None,
-            names=range(len(layout.header)),
-            dtype=dict.fromkeys(times, object),
-            decimal=decimal or _NO_MARK,
-            na_values=MISSING,
-            keep_default_na=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-        )
+        kinds = dict.fromkeys(times, object)
+        for chunk in pd.read_csv(io.BytesIO(data), dtype=kinds, chunksize=ROWS_AT_ONCE, **options):
+            for j in set(range(width)) - set(times) if layout.line_count > ROWS_AT_ONCE else ():
+                if chunk[j].dtype.kind not in "iufb":
+                    with suppress(CellError):
+                        chunk[j] = parse_numbers(chunk[j].fillna("").tolist(), decimal)
+            chunks.append(chunk)
+        frame = pd.concat(chunks) if chunks[1:] else chunks[0]
+        is_number = np.array([[kind.kind in "iuf" for kind in own.dtypes] for own in chunks])
+        if mixed := np.flatnonzero(is_number.any(axis=0) & ~is_number.all(axis=0)).tolist():
+            frame[mixed] = pd.read_csv(io.BytesIO(data), dtype=object, usecols=mixed, **options)
     except (ValueError, OverflowError):
         return None
+    return frame
+
+
+def _is_text(cells: list[str]) -> bool:
+    """Whether no cell is a number. A column that has some is one of numbers, perhaps damaged."""
+    return not _NUMBER_LIKE.search("\n" + "\n".join(cells))
 
 
 def _repaired(reading: Reading, layout: FileLayout) -> str:
@@ -128,7 +152,7 @@ def read_numbers(columns: Columns, wanted: list[int], *, strict: bool) -> dict[i
     reading, header = columns.reading, columns.layout.header
     values: dict[int, Floats] = {}
     texts: dict[int, list[str]] = {}
-    wordy = []
+    wordy, dressed = [], []
     for j in wanted:
         if columns.frame[j].dtype.kind in "iuf":
             values[j] = columns.frame[j].to_numpy(np.float64)
@@ -138,9 +162,15 @@ def read_numbers(columns: Columns, wanted: list[int], *, strict: bool) -> dict[i
             continue
         cells = pd.Series(list(map(str.strip, columns.text(j))), dtype=object)
         texts[j] = cells.mask(cells.isin(MISSING), "").tolist()
-        if not strict and not _STARTS_LIKE_A_NUMBER.search("\n" + "\n".join(texts[j])):
+        bare, is_dressed = _DRESSING.subn("", "\n".join(texts[j]))
+        if is_dressed and bare.count("\n") == len(texts[j]) - 1:
+            texts[j] = bare.split("\n")
+            dressed.append(j)
+        if not strict and _is_text(texts[j]):
             wordy.append(header[j])
             del texts[j]
+    if not strict and {*texts, *(j for j in values if not np.isnan(values[j]).all())} - {*dressed}:
+        wordy += [header[j] for j in dressed if texts.pop(j, None)]  # such as a cost beside a use
 
     decimal = columns.decimal or next(filter(None, map(find_decimal, texts.values())), None)
     for j, text in texts.items():
@@ -154,16 +184,36 @@ def read_numbers(columns: Columns, wanted: list[int], *, strict: bool) -> dict[i
             raise columns.error(j, fault, advice) from None
     if decimal == "," and reading.settings.decimal is None:
         reading.notes.append("The comma is taken as the decimal mark.")
-    elif reading.settings.decimal is None and any("," in "".join(t) for t in texts.values()):
+    elif reading.settings.decimal is None and any(
+        "," in "".join(own)
+        for own in (*texts.values(), *([row[j] for j in values] for row in columns.layout.sample))
+    ):
         reading.notes.append("Commas in numbers are taken as thousands separators.")
     if reading.settings.decimal is None:
         _note_borrowed_marks(columns, values)
 
+    for j in values:
+        values[j] = _without_marks(columns, header[j], values[j])
     empty = [] if strict else [j for j in values if np.isnan(values[j]).all()]
     for what, names in (("text", wordy), ("no values", [header[j] for j in empty if header[j]])):
         if names:
             reading.notes.append(f"Left out for holding {what}: {listed(names)}.")
     return {j: values[j] for j in wanted if j in values and j not in empty}
+
+
+def _without_marks(columns: Columns, name: str, values: Floats) -> Floats:
+    """A mark is given, is declared above the header, or is a sentinel far from all other values."""
+    marks = _given_marks(columns.reading)
+    if marks is None:
+        marks = [float(own) for own in _DECLARED.findall(columns.layout.preamble)]
+        for end in {np.fmin.reduce(values), np.fmax.reduce(values)} & {*SENTINELS}:
+            marks += [end] * bool(np.all(values[(values != end) & ~np.isnan(values)] / end < 0.25))
+    is_marked = np.isin(values, [own for own in marks if not isinstance(own, str)])
+    if not is_marked.any():
+        return values
+    mark = values[is_marked.argmax()]
+    columns.reading.notes.append(f"{mark:g} in {name!r} is taken as a gap; missing = [] keeps it.")
+    return np.where(is_marked, np.nan, values)
 
 
 def _note_borrowed_marks(columns: Columns, values: dict[int, Floats]) -> None:

@@ -20,12 +20,12 @@ Texts = NDArray[np.object_]
 LONGEST = 80
 NO_OFFSET = 10**6
 YEAR, MONTH, DAY = (
-    {"year", "yr", "jahr", "année", "año"},
-    {"month", "mo", "monat", "mois", "mes"},
-    {"day", "dy", "tag", "jour", "día"},
+    {"year", "yr", "jahr", "année", "año", "y", "yy", "yyyy"},
+    {"month", "mo", "monat", "mois", "mes", "mon", "m", "mm"},
+    {"day", "dy", "tag", "jour", "día", "d", "dd"},
 )
-HOUR = {"hour", "hr", "he", "hourending", "stunde", "heure", "hora", "ora"}
-MINUTE = {"minute", "min"}
+HOUR = {"hour", "hr", "he", "hourending", "stunde", "heure", "hora", "ora", "h", "hh"}
+MINUTE = {"minute", "min", "mi", "mn", "mm"}
 PERIOD = {"period", "interval", "sp", "periodo"}
 END = {"end", "ends", "ending", "to", "until", "hourending", "endtime", "enddate", "he"}
 END |= {"bis", "ende", "fin"}
@@ -60,7 +60,7 @@ _CLOCK = (
     r"(?P<H>00?)(?:[:.h]?(?P<M>00)(?::?(?P<S>00)(?:[.,]0+)?)?)?"
     r"(?: ?(?P<half>[ap])\.?m\.?| uhr| ?h)?"
     r"(?: ?(?P<utc>z|\(?(?:utc|gmt|bst)\)?))?(?: ?(?P<sign>[-+])(?P<OH>00?)(?::?(?P<OM>00))?)?"
-    r"(?: ?\(?(?:dst|[cew]es?t|mes?z|[ecmp][sd]t|[ab*])\)?)?"
+    r"(?: ?\(?(?:dst|[cew]es?t|mes?z|(?:ae|[ecmp])[sd]t|[ab*])\)?)?"
 )
 _END = r"(?P<end>(?: - | ?– ?| to | bis |/|-(?=00?[-/.]0))0.*)?"
 _TIMESTAMPS = [
@@ -101,7 +101,7 @@ def is_date(cell: str) -> bool:
 
 
 def is_clock(cell: str) -> bool:
-    marked = re.search(r"[0-9](?::[0-9]|h[0-9]| ?[ap]m)", cell, re.IGNORECASE)
+    marked = re.search(r"[0-9](?::[0-9]|h[0-9]| ?[ap]m|\s[-–]\s[0-9])", cell, re.IGNORECASE)
     return bool(marked) and len(cell) <= LONGEST and _match(_shape(cell), "clock") is not None
 
 

@@ -1,23 +1,27 @@
 """Read a series file, from its bytes to even steps."""
 
 import datetime
-from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from gridhedge.kernels.base.arrays import Floats, Ints
-from gridhedge.network.series.columns import Columns, read_numbers, split_columns
+from gridhedge.network.series.columns import split_columns
 from gridhedge.network.series.layout import find_layout
-from gridhedge.network.series.resample import is_energy, mean_steps, without_gaps
+from gridhedge.network.series.meters import find_meters, registers, side_by_side
+from gridhedge.network.series.resample import (
+    check_spacing,
+    held,
+    is_energy,
+    mean_steps,
+    without_gaps,
+)
 from gridhedge.network.series.settings import Reading, counted, listed
-from gridhedge.network.series.time_columns import Roles, find_roles
-from gridhedge.network.series.time_zones import Starts, place, shown
+from gridhedge.network.series.time_columns import find_roles
+from gridhedge.network.series.time_zones import Starts, place, shown, stated_zones
 from gridhedge.network.series.timestamps import DAY, read_timestamps
-
-ACROSS = "value"  # the name of the one column that a table with a row for each day gives
-_SENTINELS = (-999.0, -9999.0, -99999.0)
+from gridhedge.network.series.values import values_across, values_down
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,7 @@ class Series:
     midnight: int  # one on the file's clock
     offsets: Ints  # each time from which that clock has a new offset from UTC, and the offset
     time_name: str | None
+    is_typical: bool
 
     @property
     def end(self) -> int:
@@ -53,7 +58,7 @@ class Series:
         timestamps = (seconds * 10**6).astype("datetime64[us]")
         index = pd.DatetimeIndex(timestamps, tz="UTC" if self.zoned else None, name=self.time_name)
         frame = pd.DataFrame(self.values, index=index, columns=self.names)
-        frame.attrs["assumptions"] = tuple(notes)
+        frame.attrs["assumptions"] = tuple(dict.fromkeys(notes))
         return frame
 
 
@@ -62,9 +67,9 @@ def read(reading: Reading) -> Series:
     roles = find_roles(reading, layout)
     columns = split_columns(reading, layout, [*roles.used, *roles.spare])
     timestamps = read_timestamps(columns, roles)
-    values, labels = _across(columns, roles) if roles.across else _down(columns, roles)
-    names = list(labels)
     time_name = " ".join(layout.header[j] for j in roles.used)
+    telling, meters = find_meters(columns, roles, timestamps) or ([], None)
+    values, labels = (values_across if roles.across else values_down)(columns, roles, telling)
     filled = np.asarray(~np.isnan(values).all(axis=1))
     rows = np.arange(len(values))
     if roles.across:  # the columns of a 25th hour, or of a repeated one, are empty on most days
@@ -73,82 +78,55 @@ def read(reading: Reading) -> Series:
         extra = (labelled > DAY) | pd.Index(labelled).duplicated()
         extra |= rare & (labelled == DAY) & (labelled[0] == 0)
         rows = rows[filled | ~np.tile(extra, len(columns.lines))]
-        timestamps = timestamps.pick(rows)
-    starts = place(reading, timestamps, filled[rows], time_name, layout.preamble)
-    starts = _cut(reading, starts)
-    values = without_gaps(reading, starts, values[rows[starts.rows]], names)
-    for j in np.flatnonzero(np.isin(values.min(axis=0), _SENTINELS)):
-        reading.notes.append(
-            f"{values[:, j].min():g} in {names[j]!r} is taken as a value, though it may mark a gap."
-        )
+    said = stated_zones(columns, roles.used) + layout.preamble
+
+    def placed(own: Ints) -> tuple[Starts, Floats]:
+        starts = _cut(reading, place(reading, timestamps.pick(own), filled[own], time_name, said))
+        return starts, values[own[starts.rows]]
+
+    if meters is None:
+        starts, values = placed(rows)
+    else:
+        meters = meters.repeat(len(roles.across) or 1)[rows]
+        parts = {name: placed(rows[meters == name]) for name in pd.unique(meters)}
+        starts, values, labels = side_by_side(reading, parts, labels)
+    names, energy = list(labels), _energy(reading, labels, starts.step)
+    starts, values, summed = _even(reading, starts, values, names, energy)
     start, ahead = int(starts.seconds[0]), starts.local - starts.seconds
     series = Series(
         values=values,
         names=names,
-        energy=_energy(reading, labels, starts.step),
+        energy=summed,
         start=start,
         step=starts.step,
         zoned=starts.zoned,
         midnight=start - int(starts.local[0]) % DAY,
         offsets=np.array([starts.seconds, ahead])[:, np.diff(ahead, prepend=DAY) != 0],
         time_name=time_name or None,
+        is_typical=timestamps.is_typical,
     )
     return _divided(reading, _stepped(reading, series))
 
 
-def _chosen(reading: Reading, header: list[str]) -> dict[str, int] | None:
-    wanted = reading.settings.columns
-    if wanted is None:
-        return None
-    pairs = wanted.items() if isinstance(wanted, dict) else zip(wanted, wanted, strict=True)
-    return {new: reading.find("columns", old, header) for new, old in pairs}
-
-
-def _down(columns: Columns, roles: Roles) -> tuple[Floats, dict[str, str]]:
-    """The values, and for each column's name all that the file says of it."""
-    reading, layout, header = columns.reading, columns.layout, columns.layout.header
-    times = {*roles.used, *roles.spare}
-    if (chosen := _chosen(reading, header)) is not None:
-        if taken := [header[j] for j in chosen.values() if j in times]:
-            raise reading.error(f"columns: {taken[0]!r} holds timestamps, and not values")
-        numbers = read_numbers(columns, list(chosen.values()), strict=True)
-    else:
-        others = [j for j in range(len(header)) if j not in times]
-        numbers = read_numbers(columns, others, strict=False)
-        if not header[0] and 0 in numbers and (np.abs(np.diff(numbers[0])) == 1).all():
-            reading.notes.append(
-                "The first column has no name and counts the rows; it is left out."
-            )
-            del numbers[0]
-        for j in numbers:
-            if not header[j]:
-                raise reading.error(
-                    f"has a number in column {j + 1}, which has no name on line "
-                    f"{layout.header_line}; name it, or choose others with columns",
-                    columns.lines[np.isnan(numbers[j]).argmin()],
-                )
-        if twice := [name for name, n in Counter(header[j] for j in numbers).items() if n > 1]:
-            raise reading.error(f"more than one column is named {twice[0]!r}", layout.header_line)
-        chosen = {header[j]: j for j in numbers}
-    if not chosen:
-        raise reading.error(f"no column holds numbers: {listed(header)}", layout.header_line)
-    labels = {name: f"{header[j]} {layout.units[j]}" for name, j in chosen.items()}
-    return np.column_stack([numbers[j] for j in chosen.values()]), labels
-
-
-def _across(columns: Columns, roles: Roles) -> tuple[Floats, dict[str, str]]:
-    reading, layout = columns.reading, columns.layout
-    numbers = read_numbers(columns, list(roles.across), strict=True)
-    reading.notes.append(f"Each row is taken as a day, and its intervals as the column {ACROSS!r}.")
-    known = {*roles.used, *roles.spare, *roles.across}
-    others = [j for j, name in enumerate(layout.header) if name and j not in known]
-    if others:
-        reading.notes.append(f"Left out: {listed([layout.header[j] for j in others])}.")
-    names = list(_chosen(reading, [ACROSS]) or [ACROSS])
-    values = np.column_stack(list(numbers.values())).reshape(-1, 1).repeat(len(names), axis=1)
-    beside = [layout.sample[0][j] for j in others]
-    label = next(filter(is_energy, [*beside, *layout.units, *layout.preamble.split("\n")]), "")
-    return values, dict.fromkeys(names, label)
+def _even(
+    reading: Reading, starts: Starts, values: Floats, names: list[str], energy: list[str]
+) -> tuple[Starts, Floats, list[str]]:
+    """A value for every step, with the differences of any readings; and the columns of energy."""
+    rising, moves = registers(reading, values, names, energy, starts.lines), np.diff(starts.seconds)
+    energy = [name for j, name in enumerate(names) if j in rising or name in energy]
+    is_held = reading.settings.step_minutes and moves.all() and not starts.were_ends
+    if is_held and (moves % starts.step).any():
+        values[:-1, rising] = np.diff(values[:, rising], axis=0)
+        (starts, values), rising = held(reading, starts, values, np.isin(names, energy)), []
+    check_spacing(reading, starts)
+    values = without_gaps(reading, starts, values, names, rising)
+    if rising:  # one interval lacks a reading at one of its ends
+        rises, edge = np.diff(values[:, rising], axis=0), (1, 0) if starts.were_ends else (0, 1)
+        if len(rising) < len(names):
+            values[:, rising] = np.pad(rises, (edge, (0, 0)), "edge")
+        else:
+            starts, values = starts.later(starts.step * edge[0]), rises[:, np.argsort(rising)]
+    return starts, values, energy
 
 
 def _cut(reading: Reading, starts: Starts) -> Starts:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from gridhedge.network.common.schema import Name, NotNegative, Positive, Table
+from gridhedge.network.common.schema import Count, Name, NotNegative, Positive, Table
 
 
 def _as_date(value: Any) -> Any:
@@ -17,6 +17,7 @@ def _as_date(value: Any) -> Any:
 
 
 Day = Annotated[datetime.date, BeforeValidator(_as_date)]
+Mark = float | str
 Names = Annotated[list[Name], Field(min_length=1)]
 
 
@@ -53,6 +54,20 @@ class Settings(Table):
         None, description='The encoding of a file without a byte-order mark, such as "cp1250".'
     )
     sheet: Name | None = Field(None, description="The sheet of an xlsx workbook to read.")
+    header_line: Count | None = Field(None, description="The line of the header, from 1.")
+    missing: Mark | list[Mark] | None = Field(
+        None, description="Further marks for a missing value, in place of any such as -999."
+    )
+    first_stamp: Annotated[datetime.datetime, Field(strict=False)] | None = Field(
+        None, description="The time of the first row, in a file that has no timestamps."
+    )
+    interval_minutes: Count | None = Field(None, description="The step of such a file's rows.")
+    meter_column: Name | Annotated[Names, Field(max_length=2)] | None = Field(
+        None, description="The column, or two, that tells stacked meters apart."
+    )
+    cumulative: list[Name] | None = Field(
+        None, description="The columns of meter readings, whose differences are taken."
+    )
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ _QUALIFIERS |= date_formats.START | date_formats.END
 class Roles:
     """Positions of columns."""
 
-    date: tuple[int, ...]  # one of dates or full timestamps, or three of year, month and day
+    date: tuple[int, ...]  # one of dates or full timestamps, or those of any year, month and day
     clock: int | None = None  # times of day, or numbers of hours or periods
     minute: int | None = None  # or the number of the interval within its hour
     across: tuple[int, ...] = ()  # with one row a day, a column for each interval
@@ -49,8 +49,8 @@ def find_roles(reading: Reading, layout: FileLayout) -> Roles:
     timed = [j for j in dates if j in allowed and _has_times(layout, j)]
     if options := timed or [j for j in dates if j in allowed]:
         roles = Roles((best(options),))
-    elif all(parts):
-        roles = Roles(tuple(part[0] for part in parts))
+    elif all(parts[1:]):
+        roles = Roles(tuple(part[0] for part in parts if part))
     else:
         roles = Roles((chosen[0] if chosen else layout.date_column,))
 
@@ -63,7 +63,9 @@ def find_roles(reading: Reading, layout: FileLayout) -> Roles:
             roles = replace(roles, across=tuple(across))
         elif options:
             within = named(date_formats.MINUTE) or named(date_formats.PERIOD)
-            minutes = [j for j in within if j not in hours] if options == hours else []
+            minutes = (
+                [j for j in within if j not in (*hours, *roles.date)] if options == hours else []
+            )
             roles = replace(roles, clock=best(options), minute=minutes[0] if minutes else None)
     if unused := [header[j] for j in chosen if j not in roles.used]:
         raise reading.error(f"time_columns: the timestamps are complete without {listed(unused)}")

@@ -3,30 +3,37 @@
 import datetime
 import re
 import zoneinfo
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from gridhedge.kernels.base.arrays import Ints
+from gridhedge.network.common.delimited import split_rows
+from gridhedge.network.series.columns import Columns
 from gridhedge.network.series.date_formats import END, NO_OFFSET, START, words
 from gridhedge.network.series.settings import Reading, counted
 from gridhedge.network.series.timestamps import DAY, Timestamps
 
 _SKIPPED = np.iinfo(np.int64).min  # NaT: a time that the clocks jump over
-_PAIRS = {
-    "CET/CEST": "Europe/Brussels",
-    "MEZ/MESZ": "Europe/Berlin",
-    "EET/EEST": "Europe/Helsinki",
-    "WET/WEST": "Europe/Lisbon",
-    "GMT/BST": "Europe/London",
-}
+_LABELS = {  # of standard time: its hours from UTC, its summer label, and a zone with both
+    "CET": (1, "CEST", "Europe/Brussels"), "MEZ": (1, "MESZ", "Europe/Berlin"),
+    "EET": (2, "EEST", "Europe/Helsinki"), "WET": (0, "WEST", "Europe/Lisbon"),
+    "GMT": (0, "BST", "Europe/London"), "AEST": (10, "AEDT", "Australia/Sydney"),
+    "EST": (-5, "EDT", "America/New_York"), "CST": (-6, "CDT", "America/Chicago"),
+    "MST": (-7, "MDT", "America/Denver"), "PST": (-8, "PDT", "America/Los_Angeles"),
+}  # fmt: skip
+_PAIRS = {f"{label}/{summer}": zone for label, (_, summer, zone) in _LABELS.items()}
 _OFFSET = r"(?:UTC|GMT)?([-+])([01]?[0-9])(?::?([0-5][0-9]))?"
 _NAMED_ZONE = re.compile(
     rf"{'|'.join(_PAIRS)}|(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific)/[\w/-]+"
     r"|(?<![a-z])(?:UTC|GMT)(?: ?[-+−–] ?[0-9:.,]*[0-9])?(?![a-z])",
     re.IGNORECASE,
+)
+_SAYS_END = re.compile(
+    r"end of (?:the |each )?(?:period|interval|hour)|(?:period|interval|hour)[- ]ending", re.I
 )
 
 
@@ -40,14 +47,39 @@ class Starts:
     lines: Ints
     step: int
     zoned: bool
+    were_ends: bool  # the timestamps
 
-    def pick(self, kept: NDArray[np.bool_]) -> "Starts":
+    def pick(self, kept: NDArray[np.bool_] | Ints) -> "Starts":
         arrays = self.seconds[kept], self.local[kept], self.rows[kept], self.lines[kept]
-        return Starts(*arrays, self.step, self.zoned)
+        return Starts(*arrays, self.step, self.zoned, self.were_ends)
+
+    def later(self, by: Ints | int) -> "Starts":
+        return replace(self, seconds=self.seconds + by, local=self.local + by)
 
 
 def shown(seconds: int | np.integer) -> str:
     return str(np.datetime64(int(seconds), "s")).replace("T", " ").removesuffix(":00")
+
+
+def stated_zones(columns: Columns, used: list[int]) -> str:
+    """A line for each zone that stands in the cells, or under a heading above the header."""
+    layout, found = columns.layout, list[str]()
+    zones = [j for j, name in enumerate(layout.header) if words(name) & {"zone", "timezone", "tz"}]
+    for j in (*used, *zones):
+        cells = columns.frame[j].iloc[:: 1 + len(columns.lines) // 2000].dropna().astype(str)
+        ends = {cell.rpartition(" ")[2].strip("()") for cell in cells}
+        for label, (hours, summer, zone) in _LABELS.items():
+            if ends and ends <= {label, summer}:
+                found.append(zone if summer in ends else f"UTC{hours:+}")
+        found += list(ends) if j in zones and len(ends) == 1 else []
+    for heads, cells_under in pairwise(split_rows(layout.preamble.split("\n"), layout.separator)):
+        for head, cell in zip(heads, cells_under, strict=False):
+            if re.fullmatch(r"time[ _]?zone|utc_offset_seconds", head, re.IGNORECASE):
+                if re.fullmatch(r"[-+]?[0-9]+(?:\.[0-9]+)?", cell):
+                    minutes = round(float(cell) * (1 / 60 if "seconds" in head else 60))
+                    cell = "UTC{}{:02}:{:02}".format("+-"[minutes < 0], *divmod(abs(minutes), 60))
+                found.append(cell)
+    return "".join(f"time zone {own}\n" for own in found)
 
 
 def place(
@@ -71,7 +103,18 @@ def place(
     # After 23:45, some meters write 00:00 under the same date for 24:00.
     rolled = np.r_[False, (timestamps.seconds[1:] == 0) & (np.diff(wall) == step - DAY)]
     wall = wall + DAY * rolled
-    shift = step * _marks_end(reading, timestamps, name, bool(rolled.any()))
+    late = wall[0] % step
+    if late % 900 and late < step / 3 and not DAY % step and not (np.diff(wall) % step).any():
+        reading.notes.append(f"The timestamps are moved back by {counted(late / 60, 'minute')}.")
+        wall = wall - late
+    why = None
+    if said := _SAYS_END.search(preamble):
+        why = f"the file says {said[0]!r}"
+    elif step < DAY <= wall[-1] - wall[0] + step and (wall[0] % DAY, wall[-1] % DAY) == (step, 0):
+        why = "they run from one step past midnight to midnight"
+    elif rolled.any() or (timestamps.seconds == DAY).any():
+        why = "the days run to 24:00"
+    shift = step * _marks_end(reading, timestamps, name, why)
     local = wall - shift
 
     zone = _zone(reading, name, preamble, stated=bool(zoned[0]))
@@ -100,7 +143,9 @@ def place(
         clock = _index(seconds).tz_localize("UTC").tz_convert(zone).tz_localize(None)
         local = _seconds(clock)
     known = bool(zoned[0]) or zone is not None
-    return Starts(seconds[kept], local[kept], rows[kept], timestamps.lines[kept], step, known)
+    return Starts(
+        seconds[kept], local[kept], rows[kept], timestamps.lines[kept], step, known, shift > 0
+    )
 
 
 def _usual_step(reading: Reading, seconds: Ints, lines: Ints) -> int:
@@ -115,7 +160,7 @@ def _usual_step(reading: Reading, seconds: Ints, lines: Ints) -> int:
     return int(lengths[counts.argmax()])
 
 
-def _marks_end(reading: Reading, timestamps: Timestamps, name: str, rolled: bool) -> bool:
+def _marks_end(reading: Reading, timestamps: Timestamps, name: str, why: str | None) -> bool:
     if reading.settings.stamps:
         if timestamps.marks == "start" and reading.settings.stamps == "end":
             raise reading.error('stamps is "end", but each timestamp gives both start and end')
@@ -127,9 +172,7 @@ def _marks_end(reading: Reading, timestamps: Timestamps, name: str, rolled: bool
         why = "the intervals are numbered from 1"
     elif named & END and not named & START:
         why = f"their name is {name!r}"
-    elif (rolled or (timestamps.seconds == DAY).any()) and not named & START:
-        why = "the days run to 24:00"
-    else:
+    elif why is None or named & START:
         reading.notes.append(
             'Each timestamp is taken as the start of its interval; if not, set stamps = "end".'
         )
@@ -150,8 +193,9 @@ def _zone(reading: Reading, name: str, preamble: str, *, stated: bool) -> dateti
         return zone
     if stated:
         return None
-    said = re.search(rf"(?:(?<!\w){re.escape(name)} in|time ?zone\W+) ?(.*)", preamble, re.I)
-    found = _NAMED_ZONE.search(name) or (said and _NAMED_ZONE.match(said[1]))
+    lead = rf"(?<!\w)(?:{re.escape(name)}|(?:dates?|times?)\b.*?) in |time[ _]?zone\W+"
+    said = (_NAMED_ZONE.match(preamble, own.end()) for own in re.finditer(lead, preamble, re.I))
+    found = _NAMED_ZONE.search(name) or next(filter(None, said), None)
     if found and (zone := zone_named(found[0])) is not None:
         reading.notes.append(f"The timestamps are taken to be in {found[0]}, as the file says.")
         return zone

@@ -1,5 +1,7 @@
 """Parse the timestamp columns into a day and a time of day for each row."""
 
+import calendar
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +12,7 @@ from gridhedge.network.common.delimited import CellError, parse_numbers
 from gridhedge.network.series import date_formats
 from gridhedge.network.series.columns import Columns
 from gridhedge.network.series.date_formats import NO_OFFSET, Parts, Texts, read_parts
+from gridhedge.network.series.other_formats import YEAR_OF
 from gridhedge.network.series.time_columns import Roles
 
 DAY = 86400
@@ -19,6 +22,7 @@ _ORDERS = {"dmy": [2, 1, 0], "mdy": [2, 0, 1], "ymd": [0, 1, 2]}
 _FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _NO_DAY = -(10**9)
 _EXCEL_1970 = 25569
+_SAYS_TYPICAL = re.compile(r"typical (?:\w+ )?year|\btmy", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,11 @@ class Timestamps:
     lines: Ints
     marks: str | None = None  # "start" or "end", if the cells themselves show it
     counted: bool = False  # the intervals may be counted from midnight, whatever the clock says
+    is_typical: bool = False  # the year is of no account
 
     def pick(self, rows: Ints) -> "Timestamps":
         arrays = self.midnight[rows], self.seconds[rows], self.offset[rows], self.lines[rows]
-        return Timestamps(*arrays, self.marks, self.counted)
+        return Timestamps(*arrays, self.marks, self.counted, self.is_typical)
 
 
 def read_timestamps(columns: Columns, roles: Roles) -> Timestamps:
@@ -57,12 +62,8 @@ def read_timestamps(columns: Columns, roles: Roles) -> Timestamps:
             times = _times(columns.text(roles.clock), hours=hours)
         except CellError as fault:
             raise columns.error(roles.clock, fault) from None
-        if (
-            times.marks == "end"
-            and hours
-            and times.seconds.min() > 3600
-            and not columns.reading.settings.stamps
-        ):
+        starts_late = times.marks == "end" and hours and times.seconds.min() > 3600
+        if starts_late and not columns.reading.settings.stamps:
             raise columns.reading.error(
                 f'{header[roles.clock]!r} may count from 0 or 1; set stamps = "start" or "end"',
                 columns.lines[0],
@@ -90,7 +91,8 @@ def read_timestamps(columns: Columns, roles: Roles) -> Timestamps:
     else:
         return timestamps
     # A date written as a midnight with an offset has that of midnight, which no later hour shares.
-    return replace(times, midnight=timestamps.midnight, lines=timestamps.lines)
+    times = replace(times, midnight=timestamps.midnight, lines=timestamps.lines)
+    return replace(times, is_typical=timestamps.is_typical)
 
 
 def _parts(columns: Columns, column: int, kind: str) -> Parts:
@@ -128,8 +130,9 @@ def _times(cells: Texts, *, hours: bool) -> Timestamps:
 
 def _dates(columns: Columns, where: tuple[int, ...]) -> Timestamps:
     zeros = np.zeros(len(columns.lines), np.int64)
-    if len(where) == 3:
+    if len(where) > 1:
         date = np.array([_parts(columns, j, "number").seconds for j in where])
+        date = date if len(where) == 3 else np.vstack([zeros + _any_year(*date), date])
         parts = Parts(date, zeros > 0, zeros, zeros + NO_OFFSET, False)
     elif (numeric := _numeric(columns, where[0])) is not None:
         return numeric
@@ -139,7 +142,29 @@ def _dates(columns: Columns, where: tuple[int, ...]) -> Timestamps:
     if (parts.date.max(axis=0) < 100).any():
         columns.reading.notes.append("Years of two digits are taken to lie from 1970 to 2069.")
     marks = "start" if parts.interval else None
-    return Timestamps(days * DAY, parts.seconds, parts.offset, columns.lines, marks)
+    is_typical = len(where) == 2 or bool(_SAYS_TYPICAL.search(columns.layout.preamble))
+    one = _in_one_year(days) if is_typical or (np.abs(np.diff(days)) > 300).any() else None
+    if one is not None:
+        columns.reading.notes.append("The dates are taken as those of a typical year.")
+    midnight = DAY * (days if one is None else one)
+    times = Timestamps(midnight, parts.seconds, parts.offset, columns.lines, marks)
+    return replace(times, is_typical=one is not None)
+
+
+def _any_year(month: Ints, day: Ints, wanted: int = YEAR_OF[8760]) -> int:
+    """The `wanted` year, unless it differs from the dates in having a 29 February."""
+    is_leap = bool(((month == 2) & (day == 29)).any())
+    return wanted if calendar.isleap(wanted) == is_leap else YEAR_OF[8784 if is_leap else 8760]
+
+
+def _in_one_year(days: Ints) -> Ints | None:
+    """The days without their years, if they then follow one another. The last may be a new year."""
+    dates = pd.DatetimeIndex(days.astype("datetime64[D]"))
+    month, day = dates.month.to_numpy(np.int64), dates.day.to_numpy(np.int64)
+    year = np.full(len(days), _any_year(month, day, int(dates.year[0])))
+    year[-1] += len(days) > 1 and month[-1] < month[-2]
+    moved = _days(np.array([year, month, day]))
+    return moved if np.isin(np.diff(moved), (0, 1)).all() else None
 
 
 def _numeric(columns: Columns, column: int) -> Timestamps | None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridhedge.kernels.base.arrays import Mask
-from gridhedge.network.series.intervals import HOUR, Intervals
+from gridhedge.network.intervals import HOUR, Intervals
 from gridhedge.network.study.site_sections import OutageTable
 
 

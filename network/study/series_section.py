@@ -8,17 +8,23 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from gridhedge.kernels.base.arrays import Ints
 from gridhedge.network.common.files import locate
 from gridhedge.network.common.schema import Name, Table, about
+from gridhedge.network.intervals import HOUR
 from gridhedge.network.series import BUNDLED_SERIES
-from gridhedge.network.series.intervals import HOUR
 from gridhedge.network.series.reader import Series, read
 from gridhedge.network.series.settings import Reading, Settings, counted
 from gridhedge.network.series.time_zones import shown
+from gridhedge.network.series.timestamps import DAY
+
+LEAP_DAY = 32 * 2 + 29
 
 
 class _Source(Table):
-    file: Name = Field(description="A CSV, TSV or xlsx file, or the name of a bundled series.")
+    file: Name = Field(
+        description="A CSV, TSV, xlsx, Parquet, EPW or NEM12 file, or the name of a bundled series."
+    )
 
 
 class SeriesTable(Settings, _Source):
@@ -45,8 +51,16 @@ def study_frame(tables: list[SeriesTable], folder: Path) -> pd.DataFrame:
         files.append(replace(series.energy_times(HOUR / series.step), energy=[]))
         notes.append(reading.notes)
 
+    if real := [series for series in files if not series.is_typical]:
+        span = max(own.start for own in real), min(own.end for own in real)
+    else:
+        span = files[0].start, files[0].end
+    for i, series in enumerate(files):
+        if series.is_typical and (real or i):
+            files[i] = _in_years(series, *span)
+            notes[i].append("Its typical year is lined up with the others by month, day and hour.")
     # The finest step keeps its peaks, and a coarser value holds throughout its interval.
-    coarsest = max(files, key=lambda series: series.step)
+    coarsest = max(files, key=lambda own: (not (own.start - own.midnight) % own.step, own.step))
     step, origin = math.gcd(*(series.step for series in files)), coarsest.start
     if any(HOUR % series.step for series in files):
         step, origin = HOUR, coarsest.midnight
@@ -84,6 +98,31 @@ def study_frame(tables: list[SeriesTable], folder: Path) -> pd.DataFrame:
         own.file: s.offsets.tolist() for own, s in clocks if s.offsets[1].any()
     }
     return frame
+
+
+def _in_years(typical: Series, start: int, end: int) -> Series:
+    """Its values for the same dates from `start` to `end`, as far as it has them without a break.
+
+    29 February takes the values of the day before.
+    """
+    ahead, step = int(typical.offsets[1, 0]), typical.step
+
+    def places(seconds: Ints) -> Ints:
+        times = pd.DatetimeIndex((seconds + ahead).astype("datetime64[s]"))
+        return np.asarray((32 * times.month + times.day) * DAY + (seconds + ahead) % DAY, np.int64)
+
+    own = pd.Index(places(typical.start + step * np.arange(len(typical.values))))
+    wanted = np.arange(start - (start - typical.start) % step, end, step)
+    own, keys = own[~own.duplicated()], places(wanted)
+    rows = own.get_indexer(pd.Index(keys))
+    rows = np.where(
+        (rows < 0) & (keys // DAY == LEAP_DAY), own.get_indexer(pd.Index(keys - DAY)), rows
+    )
+    first = int((rows >= 0).argmax())
+    rows = rows[first:][: np.append(rows[first:] < 0, True).argmax()]
+    if not len(rows):
+        return typical
+    return replace(typical, values=typical.values[rows], start=int(wanted[first]))
 
 
 def _check(reading: Reading, series: Series, earlier: list[Series]) -> None:

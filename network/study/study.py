@@ -15,9 +15,9 @@ from gridhedge.network.common.files import read_text
 from gridhedge.network.common.schema import Table, about, describe_errors
 from gridhedge.network.days import HOURS, Days, cluster_means, days_of
 from gridhedge.network.feeder.feeder import Feeder
+from gridhedge.network.intervals import Intervals
 from gridhedge.network.model.grid import Margins
 from gridhedge.network.model.periods import Timeline, build_timeline
-from gridhedge.network.series.intervals import Intervals
 from gridhedge.network.study.feeder_section import study_feeder
 from gridhedge.network.study.formats import migrated, with_shared_defaults
 from gridhedge.network.study.schema import StudyFile

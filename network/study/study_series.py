@@ -11,6 +11,7 @@ from gridhedge.network.assets.substation import Connection
 from gridhedge.network.common.schema import PricePeriod, about
 from gridhedge.network.days import at_offset
 from gridhedge.network.feeder.feeder import Feeder
+from gridhedge.network.intervals import HOUR, Intervals, on_clock, start_seconds
 from gridhedge.network.model.derived_columns import (
     mixed_column,
     net_load_columns,
@@ -20,7 +21,6 @@ from gridhedge.network.model.derived_columns import (
     with_shift,
 )
 from gridhedge.network.model.tariff import TARIFF, tariff_prices, with_months
-from gridhedge.network.series.intervals import HOUR, Intervals, on_clock, start_seconds
 from gridhedge.network.series.time_zones import zone_named
 from gridhedge.network.study.outage_columns import with_outage
 from gridhedge.network.study.schema import LoadTable, StudyFile

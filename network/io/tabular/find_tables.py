@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from gridhedge.network.common.delimited import CellError, find_decimal, parse_numbers
@@ -20,6 +21,7 @@ HEADER_WITHIN = 50  # rows from the top
 AT_BUS = {"base_kv", "load_mw", "load_mvar", "shunt_mw", "shunt_mvar", "capacitor_mvar"}
 _OF_BUSES = {"bus", "id", "name", "type", "in_service", *AT_BUS}
 # Such a sheet has headings like bus and p_mw too.
+_TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum:?|summe:?|gesamt:?", re.IGNORECASE)
 _NOT_LOADS = re.compile(r"(?i)(^|, )sheet .*(gen(erat|s?\b)|pv|solar|wind|stor|batter|cap|result)")
 _STATES = dict.fromkeys(("", "1", "true", "yes", "y", "on", "closed", "in service"), True)
 _STATES |= dict.fromkeys(("0", "false", "no", "n", "off", "open", "out of service"), False)
@@ -58,6 +60,7 @@ def find_records(
     sheets: dict[str, list[list[str]]], decimal: str | None, notes: list[str]
 ) -> tuple[list[TableRow], list[TableRow]]:
     """Return the rows of all bus tables and of all line tables. A key says where its sheet is."""
+    sheets = {label: _with_units(rows) for label, rows in sheets.items()}
     found = {label: _find_header(rows) for label, rows in sheets.items()}
     if not any(header and "from_bus" in header[1] for header in found.values()):
         raise ValueError(
@@ -78,6 +81,23 @@ def find_records(
         mark = decimal or find_decimal(table.number_cells()) or shared
         (lines if table.of_lines else buses).extend(table.records(mark))
     return buses, lines
+
+
+def _with_units(rows: list[list[str]]) -> list[list[str]]:
+    """Move a row of units into the headings above it."""
+    if (found := _find_header(rows)) is None or not rows[found[0] + 1 :]:
+        return rows
+    top, header, units = found[0], rows[found[0]], rows[found[0] + 1]
+    longer = [
+        f"{heading} ({unit.strip('()[]')})" if unit.strip("-") else heading
+        for heading, unit in zip_longest(header, units, fillvalue="")
+    ]
+    headings = [
+        new if column(new) else old for old, new in zip_longest(header, longer, fillvalue="")
+    ]
+    if any(re.match(r"[-+.]?[0-9]", cell) for cell in units) or headings == header:
+        return rows
+    return [*rows[:top], headings, [], *rows[top + 2 :]]
 
 
 def _find_header(rows: list[list[str]]) -> tuple[int, set[str]] | None:
@@ -134,8 +154,15 @@ class _Table:
         return columns
 
     def _drop_remarks(self, notes: list[str]) -> None:
-        """Leave out comments, and lone cells below the last full row."""
+        """Leave out comments, totals, and lone cells below the last full row."""
         dropped = [n for n, row in self.rows.items() if row[0].startswith(("# ", "%", "//"))]
+        ends = [
+            at for at, own in self.columns.items() if own.field in ("from_bus", "to_bus", "bus")
+        ]
+        for number, row in self.rows.items():
+            places = [row[at] for at in ends if at < len(row) and row[at]]
+            if _TOTAL.fullmatch(next(filter(None, row))) and all(map(_TOTAL.fullmatch, places)):
+                dropped.append(number)
         for number, row in reversed(self.rows.items()):
             if sum(map(bool, row)) > 1 or not (self.of_lines or " " in "".join(row)):
                 break

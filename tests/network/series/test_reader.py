@@ -22,15 +22,6 @@ PLAIN = """time,load,price
 HOUR = timedelta(hours=1)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, name="meter.csv", **settings):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_series(tmp_path / name, **settings)
-
-    return write_and_read
-
-
 def times(first, count, minutes=60):
     return [datetime.fromisoformat(first) + timedelta(minutes=minutes * i) for i in range(count)]
 
@@ -233,7 +224,6 @@ def test_a_workbook_with_dates_and_times_in_cells_of_their_own(tmp_path):
         ("2024-02-29T22:00", "2024-02-2x", "line 2: .*'2024-02-2x'"),
         ("2024-03-01T01:00", "2024-03-x", "line 5: .*'2024-03-x'"),
         ("time,load,price\n", "", "line 1: .*need a header"),
-        ("price", "load", "line 1: more than one column is named 'load'"),
     ],
 )
 def test_a_fault_is_refused_with_file_line_and_cause(read, old, new, message):
@@ -299,7 +289,10 @@ def test_power_is_averaged_and_energy_summed(read, minutes):
 def test_a_study_aligns_its_files_by_time(tmp_path):
     (tmp_path / "a.csv").write_text(table("t,used", times("2024-01-01 00:15", 288, 15)))
     (tmp_path / "b.csv").write_text(table("t,price", times("2023-12-31T20:00Z", 60)))
-    meter, price = {"file": "a.csv", "energy": ["used"]}, SeriesTable(file="b.csv")
+    meter, price = (
+        {"file": "a.csv", "energy": ["used"], "stamps": "start"},
+        SeriesTable(file="b.csv"),
+    )
     with pytest.raises(ValueError, match=r"series\.1: .*set time_zone in series\.0"):
         study_frame([SeriesTable(**meter), price], tmp_path)
     frame = study_frame([SeriesTable(**meter, time_zone="+01:00"), price], tmp_path)

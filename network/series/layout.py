@@ -164,6 +164,10 @@ def _is_comment(row: list[str]) -> bool:
     return not any(row[1:]) if row[0] == "#" else not row[0][1].isupper()
 
 
+def _is_units(row: list[str]) -> bool:
+    return all(map(UNIT.fullmatch, row))
+
+
 def _dated(row: list[str], column: int) -> bool:
     return column < len(row) and (is_date(row[column]) or bool(_NUMBER.fullmatch(row[column])))
 
@@ -175,7 +179,7 @@ def _has_number(row: list[str]) -> bool:
 def _find_header(reading: Reading, rows: Rows) -> tuple[int, int, int]:
     """Return the header's row, the first row of data, and a column that holds dates."""
     filled = [i for i, row in enumerate(rows) if any(row)]
-    plain = [i for i in filled if not _is_comment(rows[i])]
+    plain = [i for i in filled if not (_is_comment(rows[i]) or _is_units(rows[i]))]
     if not filled:
         raise reading.error("is empty")
     headless = None
@@ -188,7 +192,8 @@ def _find_header(reading: Reading, rows: Rows) -> tuple[int, int, int]:
                 return i, following, column
             continue
         # Details of an export, such as "Created, 2024-01-31", have a label and no number.
-        if not _has_number(row) and (any(row[:column]) or not _dated(below, column)):
+        has_label = any(row[:column]) and row[0] not in below[:1] and sum(map(bool, row)) < 4
+        if not _has_number(row) and (has_label or not _dated(below, column)):
             continue
         is_header = words(" ".join(below)) & TIME and not any(c[:1].isdigit() for c in below)
         if is_header and following != plain[-1] and not any(map(is_date, below)):
@@ -233,7 +238,7 @@ def _header_above(rows: Rows, above: list[int], column: int) -> tuple[int, int] 
     size = {i: sum(map(bool, rows[i])) for i in near}
     named = [i for i in near if words(rows[i][column]) & TIME and size[i] >= size[near[-1]] - 1]
     wordy = [i for i in near if not _has_number(rows[i]) and size[i] >= size[near[-1]] - 1]
-    wordy = [i for i in wordy if not all(map(UNIT.fullmatch, rows[i]))]
+    wordy = [i for i in wordy if not _is_units(rows[i])]
     at = ([i for i in named if size[i] > 1] or wordy or near)[-1]
     if rows[at][column][:1].isdigit():
         return None

@@ -40,6 +40,8 @@ def find_meters(
         options = [[j] for j in few] + [sorted([j, k]) for j in few[:4] for k in few[:4] if j < k]
     for own in options:
         names = columns.text(own[0]) + (" " + columns.text(own[1]) if own[1:] else "")
+        codes, spelled = pd.factorize(names)
+        names = np.array([" ".join(name.split()) for name in spelled], object)[codes]
         meters, pairs = len(pd.unique(names)), pd.DataFrame({"stamp": stamps, "name": names})
         is_full = len(stamps) > 0.5 * meters * len(pd.unique(stamps))
         if given or (is_full and pairs.duplicated().mean() < 0.05):

@@ -30,10 +30,12 @@ def parquet_text(reading: Reading, data: bytes) -> str:
 
 def as_table(reading: Reading, text: str) -> str:
     """Any other text stays as it is."""
-    is_epw = text.startswith("LOCATION,") and "\nDATA PERIODS," in text[:20_000]
-    if not (is_epw or re.match(r"100,NEM12|200,.*\n300,", text)):
+    head = text[:20_000].replace('"', "")
+    is_epw = re.match(r"(?s)LOCATION([,;\t]).*\nDATA PERIODS", head)
+    if not (found := is_epw or re.match(r"[12]00([,;\t])(?: ?NEM12|.*\n300\1)", head)):
         return text
-    rows = split_rows(text.rstrip().split("\n"), ",")
+    rows = split_rows(text.rstrip().split("\n"), found[1])
+    rows = rows if found[1] == "," else [[cell.replace(",", ".") for cell in row] for row in rows]
     try:
         return _epw(reading, rows) if is_epw else _nem12(rows)
     except (ValueError, IndexError, ZeroDivisionError) as error:

@@ -184,3 +184,21 @@ def test_a_file_read_in_chunks_gives_the_same_values(read, monkeypatch):
 def test_a_format_that_is_not_read_is_named(read, content, name):
     with pytest.raises(ValueError, match=name):
         read(content)
+
+
+@pytest.mark.parametrize("name", ["nem12.csv", "weather.epw", "stacked_esb.csv"])
+def test_an_export_saved_again_with_semicolons_and_quotes_reads_the_same(read, name):
+    rows = [line.split(",") for line in (EXPORTS / name).read_text().splitlines()]
+    saved = (";".join(f'"{cell.replace(".", ",")}"' for cell in row) for row in rows)
+    check(read(text(*saved).encode("utf-16")), EXPECTED[name])
+
+
+def test_the_first_row_may_lack_its_value(read):
+    rows = (f"Electric usage,{t},{v}" for t, v in zip(quarters(3), ("", 2, 3), strict=True))
+    assert read(text("type,time,a", *rows), fill_gaps_hours=1)["a"].tolist() == [2, 2, 3]
+
+
+def test_units_may_stand_under_the_parts_of_a_date(read):
+    rows = (f"2024,1,15,0,{15 * i},{v}" for i, v in enumerate((1, 4, 2, 3)))
+    frame = read(text("Year,Month,Day,Hour,Minute,a", ",,,,,kWh", *rows), step_minutes=60)
+    assert frame["a"].tolist() == [10]

@@ -162,7 +162,7 @@ def _shape(cell: str) -> str:
 @lru_cache(maxsize=1024)
 def _match(shape: str, kind: str) -> re.Match[str] | None:
     for pattern in {"timestamp": _TIMESTAMPS, "clock": [_TIME_OF_DAY], "number": [_NUMBERED]}[kind]:
-        match = pattern.fullmatch(shape)
+        match = pattern.fullmatch(shape, len(shape) - len(shape.lstrip()))
         if match and ("name" not in pattern.groupindex or _month(match["name"])):
             return match
     return None

@@ -140,8 +140,7 @@ def place(
         if not newest_first:
             reading.notes.append("The rows are out of order, and are sorted by time.")
     if zoned[0] and zone is not None:
-        clock = _index(seconds).tz_localize("UTC").tz_convert(zone).tz_localize(None)
-        local = _seconds(clock)
+        local = _on_clock(seconds, zone)
     known = bool(zoned[0]) or zone is not None
     return Starts(
         seconds[kept], local[kept], rows[kept], timestamps.lines[kept], step, known, shift > 0
@@ -252,9 +251,17 @@ def _to_utc(
 
 def _localised(wall: Ints, zone: datetime.tzinfo, skipped: str = "NaT") -> Ints:
     """Of a time that occurs twice, the first in the file is the earlier."""
-    index = _index(wall)
-    first = ~index.duplicated()
-    return _seconds(index.tz_localize(zone, ambiguous=first, nonexistent=skipped))  # type: ignore[arg-type]
+    day, days = pd.factorize(wall - wall % DAY)
+    before, after = ((_on_clock(d, zone) - d)[day] for d in (days - DAY, days + 2 * DAY))
+    seconds: Ints = wall - before
+    near = _index(wall[before != after])  # pandas is slow, so it gets only the days near a change
+    near = near.tz_localize(zone, ambiguous=~near.duplicated(), nonexistent=skipped)  # type: ignore[arg-type]
+    seconds[before != after] = _seconds(near)
+    return seconds
+
+
+def _on_clock(seconds: Ints, zone: datetime.tzinfo) -> Ints:
+    return _seconds(_index(seconds).tz_localize("UTC").tz_convert(zone).tz_localize(None))
 
 
 def _index(seconds: Ints) -> pd.DatetimeIndex:

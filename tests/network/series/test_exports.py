@@ -202,3 +202,12 @@ def test_units_may_stand_under_the_parts_of_a_date(read):
     rows = (f"2024,1,15,0,{15 * i},{v}" for i, v in enumerate((1, 4, 2, 3)))
     frame = read(text("Year,Month,Day,Hour,Minute,a", ",,,,,kWh", *rows), step_minutes=60)
     assert frame["a"].tolist() == [10]
+
+
+@pytest.mark.parametrize("zone", ["America/Santiago", "Australia/Lord_Howe", "Pacific/Auckland"])
+def test_a_year_of_local_time_in_padded_cells_gives_even_steps(read, zone):
+    utc = pd.date_range("2023-01-01 03:00", periods=17_520, freq="30min", tz="UTC")
+    rows = (f'" {t}",{i % 7}' for i, t in enumerate(utc.tz_convert(zone).tz_localize(None)))
+    frame = read(text("time,a", *rows), time_zone=zone, stamps="start")
+    assert frame.index.tolist() == utc.tolist()
+    assert frame["a"].tolist() == [i % 7 for i in range(len(utc))]

@@ -9,7 +9,7 @@ import pandas as pd
 from gridhedge.kernels.base.arrays import Floats, Ints
 from gridhedge.network.series.columns import Columns
 from gridhedge.network.series.date_formats import Texts
-from gridhedge.network.series.resample import check_spacing
+from gridhedge.network.series.resample import check_spacing, is_energy
 from gridhedge.network.series.settings import Reading, listed
 from gridhedge.network.series.time_columns import Roles
 from gridhedge.network.series.time_zones import Starts
@@ -43,7 +43,7 @@ def find_meters(
         codes, spelled = pd.factorize(names)
         names = np.array([" ".join(name.split()) for name in spelled], object)[codes]
         meters, pairs = len(pd.unique(names)), pd.DataFrame({"stamp": stamps, "name": names})
-        is_full = len(stamps) > 0.5 * meters * len(pd.unique(stamps))
+        is_full = len(stamps) >= 0.5 * meters * len(pd.unique(stamps))
         if given or (is_full and pairs.duplicated().mean() < 0.05):
             reading.notes.append(f"Each value of {listed([header[j] for j in own])} is a column.")
             return own, names
@@ -66,14 +66,20 @@ def side_by_side(
     parts = [meters[meter][0] for meter, _, _ in picked.values()]
     if len({own.step for own in parts}) > 1:
         raise reading.error(f"{listed(list(picked))} differ in their steps; choose with columns")
+    said = {new: f"{meter} {labels[old]}" for new, (meter, _, old) in picked.items()}
+    every_start = np.concatenate([own.seconds for own, _ in meters.values()])
+    counts = np.unique(every_start, return_counts=True)[1]
+    in_turns = counts.min() == counts.max() < len(meters) and all(map(is_energy, said.values()))
+    if in_turns:
+        reading.notes.append("The registers take turns, as by tariff; each is 0 without a row.")
+    over = [own for own, _ in meters.values()] if in_turns else parts
     fields = ("seconds", "local", "rows", "lines")
-    joined: dict[str, Any] = {k: np.concatenate([getattr(own, k) for own in parts]) for k in fields}
+    joined: dict[str, Any] = {k: np.concatenate([getattr(own, k) for own in over]) for k in fields}
     starts = replace(parts[0], **joined).pick(np.unique(joined["seconds"], return_index=True)[1])
-    values = np.full((len(starts.seconds), len(picked)), np.nan)
+    values = np.full((len(starts.seconds), len(picked)), 0.0 if in_turns else np.nan)
     for k, (own, (meter, j, _)) in enumerate(zip(parts, picked.values(), strict=True)):
         check_spacing(reading, own)
         values[np.searchsorted(starts.seconds, own.seconds), k] = meters[meter][1][:, j]
-    said = {new: f"{meter} {labels[old]}" for new, (meter, _, old) in picked.items()}
     return starts, values, said
 
 
@@ -101,6 +107,9 @@ def registers(
                 lines[known[falls[0] + 1]],
             )
         found.append(j)
+    if found and given is None:  # beside them, one that hardly moves is a register too
+        idle = (j for j, name in enumerate(names) if name in energy and j not in found)
+        found += [j for j in idle if not (np.diff(values[:, j]) < 0).any()]
     if found:
         reading.notes.append(
             f"{listed([names[j] for j in found])} only rises, so its differences are taken as "

@@ -123,6 +123,7 @@ def _even(
     if rising:  # one interval lacks a reading at one of its ends
         rises, edge = np.diff(values[:, rising], axis=0), (1, 0) if starts.were_ends else (0, 1)
         if len(rising) < len(names):
+            reading.notes.append("The interval that lacks a reading takes its neighbour's rise.")
             values[:, rising] = np.pad(rises, (edge, (0, 0)), "edge")
         else:
             starts, values = starts.later(starts.step * edge[0]), rises[:, np.argsort(rising)]

@@ -211,3 +211,21 @@ def test_a_year_of_local_time_in_padded_cells_gives_even_steps(read, zone):
     frame = read(text("time,a", *rows), time_zone=zone, stamps="start")
     assert frame.index.tolist() == utc.tolist()
     assert frame["a"].tolist() == [i % 7 for i in range(len(utc))]
+
+
+def test_an_idle_register_beside_a_rising_one_gives_no_energy(read):
+    rows = (f"{t},{5000 + i * i},812.5" for i, t in enumerate(quarters(5)))
+    frame = read(text("time,Import kWh,Export kWh", *rows), step_minutes=60)
+    assert frame.to_numpy().tolist() == [[16, 0]]
+
+
+@pytest.mark.parametrize("keys", [{}, {"columns": ["import day"]}])
+def test_registers_that_take_turns_are_zero_in_between(read, keys):
+    tariffs = ["night"] * 3 + ["day"] * 4 + ["night"] * 2
+    rows = (
+        f"{t},{way} {tariff},{i % 3 + 0.5},kWh"
+        for i, (t, tariff) in enumerate(zip(quarters(9), tariffs, strict=True))
+        for way in ("import", "export")
+    )
+    frame = read(text("time,register,volume,unit", *rows), **keys)
+    assert frame["import day"].tolist() == [0, 0, 0, 0.5, 1.5, 2.5, 0.5, 0, 0]

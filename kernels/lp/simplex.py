@@ -9,6 +9,8 @@ A far bound, such as 1e12 for "no limit", would swamp the other values with its 
 no variable starts on one, and the values are recomputed once a variable has left one.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from gridhedge.kernels.base.arrays import Floats
@@ -316,17 +318,22 @@ def _dual_pivots(matrix: Matrix, factor: BasisFactor, lp: Simplex) -> int:
 
 
 @inner
-def _choose_leaving(lp: Simplex, direction: float) -> tuple[int, float]:
-    """Harris's ratio test along −direction × column. Returns a position, or −1, and its step."""
+def choose_leaving(
+    lp: Simplex, column: Floats, places: Iterable[int], direction: float
+) -> tuple[int, float]:
+    """Harris's ratio test along −direction × column. Returns a position, or −1, and its step.
+
+    `places` holds the position of every entry of the column that is not zero.
+    """
     limit = np.inf
-    for i in range(len(lp.basic)):
-        j, rate = lp.basic[i], direction * lp.column[i]
+    for i in places:
+        j, rate = lp.basic[i], direction * column[i]
         if abs(rate) > ZERO:
             slack = lp.z[j] - lp.lower[j] if rate > 0.0 else lp.upper[j] - lp.z[j]
             limit = min(limit, (max(slack, 0.0) + 0.5 * lp.scalars[PRIMAL]) / abs(rate))
     position, size, step = -1, ZERO, np.inf
-    for i in range(len(lp.basic)):
-        j, rate = lp.basic[i], direction * lp.column[i]
+    for i in places:
+        j, rate = lp.basic[i], direction * column[i]
         if abs(rate) > size:
             slack = lp.z[j] - lp.lower[j] if rate > 0.0 else lp.upper[j] - lp.z[j]
             if slack < np.inf and slack / abs(rate) <= limit:
@@ -351,7 +358,7 @@ def _primal_pivots(matrix: Matrix, factor: BasisFactor, lp: Simplex) -> int:
             return _AGAIN
         load_column(matrix, entering, lp.column)
         solve_forward(factor, lp.column)
-        position, step = _choose_leaving(lp, direction)
+        position, step = choose_leaving(lp, lp.column, range(rows), direction)
         end = lp.upper[entering] if direction > 0.0 else lp.lower[entering]
         width = abs(end - lp.z[entering])
         if width < step:

@@ -15,6 +15,7 @@ from gridhedge.kernels.base.tiers import now
 from gridhedge.kernels.lp.basis_factor import ETAS, FRESH_ETAS, BasisFactor, Matrix, Ordering
 from gridhedge.kernels.lp.simplex import (
     PIVOT,
+    choose_leaving,
     compute_duals,
     compute_primal,
     far_bound,
@@ -33,7 +34,6 @@ from gridhedge.kernels.lp.simplex_state import (
     STATE,
     UNFACTORED,
     WARM,
-    ZERO,
     Simplex,
 )
 from gridhedge.kernels.lp.sparse_solves import (
@@ -278,24 +278,6 @@ def _dual_pivots(matrix: Matrix, factor: BasisFactor, lp: Simplex, own: Workspac
 
 
 @inner
-def _choose_leaving(lp: Simplex, column: SparseVector, direction: float) -> tuple[int, float]:
-    """Harris's ratio test along −direction × column. Returns a position, or −1, and its step."""
-    limit, position, size, step = np.inf, -1, ZERO, np.inf
-    for i in column.places[: column.size[0]]:
-        j, rate = lp.basic[i], direction * column.value[i]
-        if abs(rate) > ZERO:
-            slack = lp.z[j] - lp.lower[j] if rate > 0.0 else lp.upper[j] - lp.z[j]
-            limit = min(limit, (max(slack, 0.0) + 0.5 * lp.scalars[PRIMAL]) / abs(rate))
-    for i in column.places[: column.size[0]]:
-        j, rate = lp.basic[i], direction * column.value[i]
-        if abs(rate) > size:
-            slack = lp.z[j] - lp.lower[j] if rate > 0.0 else lp.upper[j] - lp.z[j]
-            if slack < np.inf and slack / abs(rate) <= limit:
-                position, size, step = i, abs(rate), slack / abs(rate)
-    return position, step
-
-
-@inner
 def _primal_pivots(matrix: Matrix, factor: BasisFactor, lp: Simplex, own: Workspace) -> int:
     suspects, column, row = own.suspects, own.column, own.row
     empty(suspects)
@@ -309,7 +291,8 @@ def _primal_pivots(matrix: Matrix, factor: BasisFactor, lp: Simplex, own: Worksp
             return UNFINISHED
         direction = 1.0 if lp.reduced[entering] < 0.0 else -1.0
         _tableau_column(matrix, factor, own, entering)
-        position, step = _choose_leaving(lp, column, direction)
+        places = column.places[: column.size[0]]
+        position, step = choose_leaving(lp, column.value, places, direction)
         end = lp.upper[entering] if direction > 0.0 else lp.lower[entering]
         if abs(end - lp.z[entering]) < step:
             _move(lp, column, end - lp.z[entering])

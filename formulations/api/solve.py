@@ -142,11 +142,8 @@ def solve(
     run = replace(run, memory=memory_of(memory, problem, chosen), may_switch=method == "auto")
     state.options = _options(solver_options, solver)
     if isinstance(start, TunedStart):
-        state.preference, run, start = (
-            TUNED_PREFERENCE,
-            replace(run, similar=start.similar),
-            start.x,
-        )
+        state.preference = TUNED_PREFERENCE
+        run, start = replace(run, similar=start.similar), start.x
     begin: Any = (file and file.read()) or start
     if isinstance(earlier := begin.warm_start if isinstance(begin, Result) else begin, WarmStart):
         valid = earlier.for_another(problem, uncertainty, layout_of(run.oracle))

@@ -154,6 +154,11 @@ def _unreadable(cells: Texts, row: int, kind: str) -> CellError:
     return CellError(row, f"{found}, but needs {wanted[kind]}")
 
 
+def utc_name(minutes: int) -> str:
+    """The zone that is so many minutes ahead of UTC."""
+    return "UTC{}{:02}:{:02}".format("+-"[minutes < 0], *divmod(abs(minutes), 60))
+
+
 def _shape(cell: str) -> str:
     """Keeps each character's position, which `lower` alone does not for İ."""
     return re.sub(r"\s", " ", re.sub("[0-9]", "0", cell.replace("İ", "i").lower())).rstrip()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gridhedge.network.common.delimited import split_rows
+from gridhedge.network.series.date_formats import utc_name
 from gridhedge.network.series.settings import Reading
 
 TYPICAL = "a typical year"  # above a header, as the files themselves say it
@@ -45,8 +46,7 @@ def as_table(reading: Reading, text: str) -> str:
 def _epw(reading: Reading, rows: list[list[str]]) -> str:
     """Its eight lines of details become a header, so that the data keeps its line numbers."""
     reading.notes.append("Of the EPW file, only temperature, irradiance and wind are read.")
-    hours, minutes = divmod(round(60 * abs(zone := float(rows[0][8]))), 60)
-    lines = [f"{TYPICAL}; time zone UTC{'+-'[zone < 0]}{hours:02}:{minutes:02}", *[""] * 6]
+    lines = [f"{TYPICAL}; time zone {utc_name(round(60 * float(rows[0][8])))}", *[""] * 6]
     lines.append(",".join(["year,month,day,hour", *(name for name, _ in _EPW.values())]))
     for row in rows[8:]:
         cells = [row[j] * (float(row[j]) != mark) for j, (_, mark) in _EPW.items()]

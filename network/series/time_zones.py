@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gridhedge.kernels.base.arrays import Ints
 from gridhedge.network.common.delimited import split_rows
 from gridhedge.network.series.columns import Columns
-from gridhedge.network.series.date_formats import END, NO_OFFSET, START, words
+from gridhedge.network.series.date_formats import END, NO_OFFSET, START, utc_name, words
 from gridhedge.network.series.settings import Reading, counted
 from gridhedge.network.series.timestamps import DAY, Timestamps
 
@@ -76,8 +76,7 @@ def stated_zones(columns: Columns, used: list[int]) -> str:
         for head, cell in zip(heads, cells_under, strict=False):
             if re.fullmatch(r"time[ _]?zone|utc_offset_seconds", head, re.IGNORECASE):
                 if re.fullmatch(r"[-+]?[0-9]+(?:\.[0-9]+)?", cell):
-                    minutes = round(float(cell) * (1 / 60 if "seconds" in head else 60))
-                    cell = "UTC{}{:02}:{:02}".format("+-"[minutes < 0], *divmod(abs(minutes), 60))
+                    cell = utc_name(round(float(cell) * (1 / 60 if "seconds" in head else 60)))
                 found.append(cell)
     return "".join(f"time zone {own}\n" for own in found)
 

@@ -70,6 +70,9 @@ def side_by_side(
     every_start = np.concatenate([own.seconds for own, _ in meters.values()])
     counts = np.unique(every_start, return_counts=True)[1]
     in_turns = counts.min() == counts.max() < len(meters) and all(map(is_energy, said.values()))
+    # A reading, unlike an amount, is not 0 while its register rests.
+    moves = (np.diff(meters[meter][1][:, j]) for meter, j, _ in picked.values())
+    in_turns = in_turns and not any((own > 0).any() and not (own < 0).any() for own in moves)
     if in_turns:
         reading.notes.append("The registers take turns, as by tariff; each is 0 without a row.")
     over = [own for own, _ in meters.values()] if in_turns else parts

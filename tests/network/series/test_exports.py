@@ -229,3 +229,10 @@ def test_registers_that_take_turns_are_zero_in_between(read, keys):
     )
     frame = read(text("time,register,volume,unit", *rows), **keys)
     assert frame["import day"].tolist() == [0, 0, 0, 0.5, 1.5, 2.5, 0.5, 0, 0]
+
+
+def test_readings_that_take_turns_are_not_taken_as_amounts(read):
+    tariffs = ["night"] * 3 + ["day"] * 4 + ["night"] * 2 + ["day"] * 2
+    rows = (f"{t},{tariffs[i]},{5000 + i * i}" for i, t in enumerate(quarters(11)))
+    with pytest.raises(ValueError, match="gap"):
+        read(text("time,register,kWh", *rows), meter_column="register")
